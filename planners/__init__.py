@@ -1,0 +1,35 @@
+"""Planners for distributionally robust chance-constrained MDPs."""
+
+from planners.ambiguity.base import AmbiguitySet
+from planners.ambiguity.cvar import SampleCVaR
+from planners.ambiguity.divergence import PhiDivergence
+from planners.ambiguity.elliptical import Expectation, Gaussian, StudentT
+from planners.ambiguity.moments import BoundedCovariance, BoundedMoments, KnownMoments
+from planners.ambiguity.wasserstein import Wasserstein
+from planners.calibration import Calibration, calibrate
+from planners.checks import NoGuaranteeError
+from planners.covariance import FactorCovariance
+from planners.mdp import MDP
+from planners.planning import Plan, certify, plan, worst_case
+
+__all__ = [
+    "MDP",
+    "AmbiguitySet",
+    "BoundedCovariance",
+    "BoundedMoments",
+    "Calibration",
+    "Expectation",
+    "FactorCovariance",
+    "Gaussian",
+    "KnownMoments",
+    "NoGuaranteeError",
+    "PhiDivergence",
+    "Plan",
+    "SampleCVaR",
+    "StudentT",
+    "Wasserstein",
+    "calibrate",
+    "certify",
+    "plan",
+    "worst_case",
+]

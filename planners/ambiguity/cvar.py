@@ -1,0 +1,37 @@
+"""The sample CVaR, which risk-averse RL papers maximise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planners.ambiguity import transport
+from planners.ambiguity.base import SampleSet
+from planners.checks import Array
+from planners.distributions import Atoms, Distribution
+
+
+@dataclass(frozen=True, eq=False)
+class SampleCVaR(SampleSet):
+    """Promises the mean of the worst ε share of the samples' returns.
+
+    That is at most their ε-quantile, so it holds on the samples. It makes no allowance for other
+    distributions, and its worst case is the empirical distribution itself.
+    """
+
+    def guarantee(self, occupancy: Array, epsilon: float) -> float:
+        return conditional_value_at_risk(self.samples @ occupancy, epsilon)
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        return Atoms(self.samples, np.full(len(self.samples), 1 / len(self.samples)))
+
+
+def conditional_value_at_risk(values: Array, epsilon: float) -> float:
+    """The mean of the lowest ε share of ``values``."""
+    weights = transport.tail_weights(transport.tail_mass(len(values), epsilon))
+    return float(weights @ values[transport.lowest(values, len(weights))] / weights.sum())
+
+
+def value_at_risk(values: Array, epsilon: float) -> float:
+    """The highest y that at least a share 1 − ε of ``values`` reach."""
+    rank = int(transport.tail_mass(len(values), epsilon))
+    return float(np.partition(values, rank)[rank])

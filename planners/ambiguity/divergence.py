@@ -1,0 +1,93 @@
+"""φ-divergence balls around a Gaussian.
+
+The adversary can raise an event of Gaussian probability q to probability ε when the divergence of
+(ε, 1 − ε) from (q, 1 − q) is within the radius. So κ = Φ⁻¹(1 − q) for the smallest such q. Each
+function below returns log q, since q underflows for KL at small ε.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import scipy
+
+from planners import checks
+from planners.ambiguity.base import ConeSet, harmful_direction
+from planners.checks import Array, NoGuaranteeError
+from planners.distributions import Distribution, ReweightedGaussian
+
+
+def _kl(epsilon: float, radius: float) -> float:
+    def excess(log_q: float) -> float:
+        failing = epsilon * (math.log(epsilon) - log_q)
+        holding = (1 - epsilon) * (math.log1p(-epsilon) - math.log1p(-math.exp(log_q)))
+        return failing + holding - radius
+
+    highest = math.log(epsilon)
+    if excess(highest) >= 0:
+        return highest
+    return scipy.optimize.brentq(excess, highest - (radius + 1) / epsilon, highest, xtol=1e-14)
+
+
+def _variation(epsilon: float, radius: float) -> float:
+    if radius >= 2 * epsilon:
+        raise _no_guarantee("variation", epsilon, radius, 2 * epsilon, radius / 2)
+    return math.log(epsilon - radius / 2)
+
+
+def _chi2(epsilon: float, radius: float) -> float:
+    root = math.sqrt(radius**2 + 4 * radius * epsilon * (1 - epsilon))
+    return math.log(2) + 2 * math.log(epsilon) - math.log(2 * epsilon + radius + root)
+
+
+def _hellinger(epsilon: float, radius: float) -> float:
+    # The square roots of two-point distributions lie on a circle, and the radius is a chord².
+    angle = math.asin(math.sqrt(epsilon)) - 2 * math.asin(math.sqrt(min(radius, 2)) / 2)
+    largest = 2 * epsilon / (1 + math.sqrt(1 - epsilon))
+    if angle <= 1e-14 * math.sqrt(epsilon):
+        raise _no_guarantee("hellinger", epsilon, radius, largest, 1 - max(1 - radius / 2, 0) ** 2)
+    return 2 * math.log(math.sin(angle))
+
+
+def _no_guarantee(
+    name: str, epsilon: float, radius: float, largest_radius: float, smallest_epsilon: float
+) -> NoGuaranteeError:
+    remedy = f", or epsilon above {smallest_epsilon:.4g}" if smallest_epsilon < 1 else ""
+    return NoGuaranteeError(
+        f"no finite guarantee exists for {name} radius {radius:g} at epsilon {epsilon:g}: "
+        f"use a radius below {largest_radius:.4g}{remedy}"
+    )
+
+
+_LOG_TAIL: dict[str, Callable[[float, float], float]] = {
+    "kl": _kl,
+    "variation": _variation,
+    "chi2": _chi2,
+    "hellinger": _hellinger,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PhiDivergence(ConeSet):
+    """Every distribution within ``radius`` of the Gaussian with this mean and covariance.
+
+    ``divergence`` is ``"kl"`` (φ = t log t − t + 1), ``"variation"`` (|t − 1|), ``"chi2"``
+    ((t − 1)²) or ``"hellinger"`` ((√t − 1)²).
+    """
+
+    divergence: str
+    radius: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("divergence", self.divergence, _LOG_TAIL)
+        self._store(radius=checks.number("radius", self.radius, 0, ends="[)"))
+
+    def kappa(self, epsilon: float) -> float:
+        return float(-scipy.special.ndtri_exp(_LOG_TAIL[self.divergence](epsilon, self.radius)))
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        direction = harmful_direction(self.covariance, occupancy)
+        return ReweightedGaussian(
+            self.mean, self.covariance, direction, epsilon, self.kappa(epsilon)
+        )

@@ -1,0 +1,65 @@
+"""Sets of a single distribution: the risk-neutral and the chance-constrained models."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from planners import checks
+from planners.ambiguity.base import ConeSet
+from planners.checks import Array, Mask
+from planners.distributions import Atoms, Distribution, Elliptical
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation(ConeSet):
+    """Rewards taken to equal their ``mean``: the risk-neutral planner, with κ = 0."""
+
+    covariance: Any = field(default=0.0, init=False, repr=False)
+
+    @classmethod
+    def from_samples(cls, samples: ArrayLike, *args: Any, **options: Any) -> Self:
+        """The sample mean."""
+        mean = checks.sample_matrix(samples).mean(axis=0)
+        return cls(mean.reshape(np.shape(samples)[1:]), *args, **options)
+
+    def kappa(self, epsilon: float) -> float:
+        return 0.0
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        return Atoms(self.mean[None], np.ones(1))
+
+    def restricted(self, available: Mask) -> Self:
+        return replace(self, mean=self.mean * available)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(ConeSet):
+    """Gaussian rewards: κ = Φ⁻¹(1 − ε)."""
+
+    def kappa(self, epsilon: float) -> float:
+        return float(-scipy.special.ndtri(epsilon))
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        return Elliptical(self.mean, self.covariance)
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT(ConeSet):
+    """Multivariate t rewards with this *covariance*: κ = t⁻¹(1 − ε; df) √((df − 2) / df)."""
+
+    df: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(df=checks.number("df", self.df, 2))
+
+    def kappa(self, epsilon: float) -> float:
+        if epsilon == 0.5:  # The numerical quantile can miss zero, and κ's sign matters.
+            return 0.0
+        return float(-scipy.special.stdtrit(self.df, epsilon) * np.sqrt(1 - 2 / self.df))
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        return Elliptical(self.mean, self.covariance, self.df)

@@ -1,0 +1,132 @@
+"""Sets that know only moments: the paper's D1, D2 and D3, with full or nonnegative support."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from planners import checks
+from planners.ambiguity.base import SUPPORTS, ConeSet
+from planners.ambiguity.completion import check_nonnegative_moments, complete
+from planners.ambiguity.two_point import Attack, TwoPointForm
+from planners.checks import Array
+from planners.distributions import Atoms, Distribution, SpikeAndSigns
+
+
+@dataclass(frozen=True, eq=False)
+class MomentSet(ConeSet):
+    """A set with a two-point form. Under nonnegative support the cone is only a lower bound."""
+
+    if TYPE_CHECKING:  # Subclasses declare the field, after their own positional ones.
+
+        @property
+        def support(self) -> str: ...
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("support", self.support, SUPPORTS)
+        if self.support == "nonnegative" and self.mean.min() < 0:
+            raise ValueError(
+                f"nonnegative support needs a nonnegative mean, but pair {self.mean.argmin()} has "
+                f"{self.mean.min():.6g}; use support='full'"
+            )
+
+    @abstractmethod
+    def two_point_form(self, epsilon: float) -> TwoPointForm: ...
+
+    def kappa(self, epsilon: float) -> float:
+        return self.two_point_form(epsilon).kappa
+
+    def guarantee(self, occupancy: Array, epsilon: float) -> float:
+        if self.support == "full":
+            return super().guarantee(occupancy, epsilon)
+        return self.two_point_form(epsilon).nonnegative_attack(occupancy)[0]
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        attack = self._attack(occupancy, epsilon)
+        return Atoms(np.stack([attack.bad, attack.good]), np.array([epsilon, 1 - epsilon]))
+
+    def _attack(self, occupancy: Array, epsilon: float) -> Attack:
+        form = self.two_point_form(epsilon)
+        if self.support == "full":
+            return form.free_attack(occupancy)
+        return form.nonnegative_attack(occupancy)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class KnownMoments(MomentSet):
+    """D1: every distribution with exactly this mean and covariance. κ = √((1 − ε)/ε).
+
+    With ``support="nonnegative"`` the guarantee is that of the enclosing D2 with scale 1. It is
+    always valid, and exact whenever ``worst_case`` succeeds.
+    """
+
+    support: str = "full"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.support == "nonnegative":
+            check_nonnegative_moments(self.mean, self.covariance)
+
+    def two_point_form(self, epsilon: float) -> TwoPointForm:
+        return TwoPointForm(self.mean, self.covariance, 0.0, 1.0, True, epsilon)
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        attack = self._attack(occupancy, epsilon)
+        if self.support == "full":
+            return SpikeAndSigns(self.mean, self.covariance, attack.split, epsilon)
+        distribution = complete(self.two_point_form(epsilon), attack)
+        if distribution is None:
+            raise ValueError(
+                "could not build a nonnegative distribution with exactly these moments that "
+                "attains the guarantee, and there may be none. The guarantee still holds. "
+                "BoundedCovariance(mean, covariance, 1, support='nonnegative') has the same "
+                "guarantee and always has a worst case"
+            )
+        return distribution
+
+
+@dataclass(frozen=True, eq=False)
+class BoundedCovariance(MomentSet):
+    """D2: this mean, and a covariance of at most ``scale`` (δ₀) times Σ. κ = √(δ₀(1 − ε)/ε)."""
+
+    scale: float
+    support: str = "full"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(scale=checks.number("scale", self.scale, 0))
+
+    def two_point_form(self, epsilon: float) -> TwoPointForm:
+        return TwoPointForm(self.mean, self.covariance, 0.0, self.scale, True, epsilon)
+
+
+@dataclass(frozen=True, eq=False)
+class BoundedMoments(MomentSet):
+    """D3: a mean m with (m − μ)ᵀΣ⁻¹(m − μ) ≤ ``mean_bound``, and second moments ⪯ ``scale`` Σ.
+
+    The second moments are about μ, as the paper defines the set. With ``centered=True`` they are
+    about m, which is the larger set that the paper's printed κ belongs to.
+    """
+
+    mean_bound: float
+    scale: float
+    support: str = "full"
+    centered: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.centered, bool | np.bool_):
+            raise ValueError(f"centered must be True or False, got {self.centered!r}")
+        self._store(
+            mean_bound=checks.number("mean_bound", self.mean_bound, 0, ends="[)"),
+            scale=checks.number("scale", self.scale, 0),
+        )
+
+    def two_point_form(self, epsilon: float) -> TwoPointForm:
+        # With the mean fixed the two definitions agree, and the centred program is the simpler.
+        centered = self.centered or self.mean_bound == 0
+        return TwoPointForm(
+            self.mean, self.covariance, self.mean_bound, self.scale, centered, epsilon
+        )

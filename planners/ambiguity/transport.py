@@ -1,0 +1,56 @@
+"""The arithmetic of moving samples below a threshold.
+
+A Wasserstein adversary has the budget θH and must move a mass of εH samples onto ρᵀR ≤ y. So y is
+promised exactly when the εH smallest distances to that region sum to at least θH.
+"""
+
+import math
+
+import numpy as np
+
+from planners.checks import Array, Indices
+
+
+def tail_mass(n_samples: int, epsilon: float) -> float:
+    """εH, with 0.1 × 30 counted as exactly 3."""
+    mass = epsilon * n_samples
+    whole = round(mass)
+    return float(whole) if whole < n_samples and math.isclose(mass, whole, rel_tol=1e-12) else mass
+
+
+def tail_weights(mass: float) -> Array:
+    """Ones for the lowest samples, then the fraction that is left of ``mass``."""
+    return np.minimum(1.0, mass - np.arange(math.ceil(mass)))
+
+
+def lowest(values: Array, count: int) -> Indices:
+    """The indices of the ``count`` smallest values, in rising order."""
+    chosen = np.argpartition(values, count - 1)[:count]
+    return chosen[np.argsort(values[chosen])]
+
+
+def flood_level(values: Array, weights: Array, budget: float | Array) -> Array:
+    """The y at which Σ wᵢ (v₍ᵢ₎ − y)⁺ over the lowest values equals ``budget``, on the last axis."""
+    count = len(weights)
+    falling = np.sort(np.partition(values, count - 1)[..., :count])[..., ::-1]
+    sums = np.cumsum(falling * weights[::-1], axis=-1) - np.expand_dims(budget, -1)
+    return np.max(sums / np.cumsum(weights[::-1]), axis=-1)
+
+
+def clipped_moves(points: Array, direction: Array, weights: Array, level: float) -> Array:
+    """For each row ξ, the move min(ξ, λ·direction) with the least λ ≥ 0 that reaches ``level``.
+
+    That is, ``weights @ (ξ − move) <= level``. With both vectors equal to ρ, it leads to the nearest
+    nonnegative failing point. ``direction`` must be positive wherever ``weights`` is, and
+    ``level`` ≥ 0. Newton's method is exact here: each step clips a coordinate or is the last.
+    """
+    free = (points > 0) & (weights > 0)
+    heights, rates = points * weights, direction * weights
+    while True:
+        rate = np.sum(free * rates, axis=-1, keepdims=True)
+        excess = np.maximum(np.sum(free * heights, axis=-1, keepdims=True) - level, 0)
+        moves = excess / np.where(rate > 0, rate, 1) * direction
+        still_free = free & (moves < points)
+        if np.array_equal(still_free, free):
+            return np.where(free, moves, points * (weights > 0))
+        free = still_free

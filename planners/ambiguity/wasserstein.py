@@ -1,0 +1,115 @@
+"""Balls around the empirical distribution, in the order-1 Euclidean Wasserstein distance."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy
+
+from planners import checks
+from planners.ambiguity import transport
+from planners.ambiguity.base import SUPPORTS, SampleSet
+from planners.checks import Array, Indices
+from planners.distributions import Atoms, Distribution
+
+
+@dataclass(frozen=True, eq=False)
+class Wasserstein(SampleSet):
+    """Every distribution within ``radius`` of the samples, which are (H, S·A) or (H, S, A).
+
+    Radius 0 promises the sample quantile. ``support="nonnegative"`` keeps rewards at or above 0.
+    """
+
+    radius: float
+    support: str = "full"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("support", self.support, SUPPORTS)
+        self._store(radius=checks.number("radius", self.radius, 0, ends="[)"))
+        if self.support == "nonnegative" and self.samples.min() < 0:
+            row, column = np.argwhere(self.samples < 0)[0]
+            raise ValueError(
+                f"nonnegative support needs nonnegative samples, but row {row}, column {column} "
+                f"is negative ({self.samples[row, column]:.6g}); use support='full'"
+            )
+
+    @property
+    def budget(self) -> float:
+        """θH: the total distance over which samples may be moved."""
+        return self.radius * len(self.samples)
+
+    @property
+    def is_clipped(self) -> bool:
+        """Whether moved samples must stay nonnegative."""
+        return self.support == "nonnegative" and self.radius > 0
+
+    def tail_weights(self, epsilon: float) -> Array:
+        """The weights of the lowest samples that the adversary must bring down."""
+        mass = transport.tail_mass(len(self.samples), epsilon)
+        # With nothing to move, exactly εH failures are allowed, so one more sample has to fail.
+        return transport.tail_weights(mass if self.radius > 0 else math.floor(mass) + 1)
+
+    def guarantee(self, occupancy: Array, epsilon: float) -> float:
+        weights, returns = self.tail_weights(epsilon), self.samples @ occupancy
+        budget = self.budget * float(np.linalg.norm(occupancy))
+        level = float(transport.flood_level(returns, weights, budget))
+        if not self.is_clipped:
+            return level
+
+        surplus = partial(self._surplus, occupancy, returns, weights)
+        level = max(level, 0.0)
+        if surplus(level) <= 1e-12 * self.budget:
+            return level
+        # The cost is zero from the kth return upwards, and the margin absorbs its rounding.
+        highest = float(returns.max()) * (1 + 1e-9)
+        root = scipy.optimize.brentq(surplus, level, highest, xtol=1e-14 * highest)
+        return max(level, root - 2e-14 * highest)
+
+    def falls_short(self, occupancy: Array, epsilon: float, level: float) -> bool:
+        """A quick test that the clipped guarantee is at most ``level``, with no root to find."""
+        if not self.is_clipped or level < 0:
+            return False
+        returns = self.samples @ occupancy
+        return self._surplus(occupancy, returns, self.tail_weights(epsilon), level) <= 0
+
+    def attack(self, occupancy: Array, epsilon: float) -> tuple[Indices, Array]:
+        """The samples that the adversary picks, cheapest first, and the move taken from each."""
+        level = self.guarantee(occupancy, epsilon)
+        count = len(self.tail_weights(epsilon))
+        return self._cheapest_moves(occupancy, self.samples @ occupancy, count, level)
+
+    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+        masses = np.ones(len(self.samples))
+        if self.radius == 0:
+            return Atoms(self.samples, masses / len(masses))
+        chosen, moves = self.attack(occupancy, epsilon)
+        weights = self.tail_weights(epsilon)
+        masses[chosen] -= weights
+        points = np.vstack([self.samples, self.samples[chosen] - moves])
+        masses = np.append(masses, weights)
+        return Atoms(points[masses > 0], masses[masses > 0] / len(self.samples))
+
+    def _surplus(self, occupancy: Array, returns: Array, weights: Array, level: float) -> float:
+        """What breaking ``level`` costs beyond the budget."""
+        _, moves = self._cheapest_moves(occupancy, returns, len(weights), level)
+        return float(weights @ np.linalg.norm(moves, axis=1)) - self.budget
+
+    def _cheapest_moves(
+        self, occupancy: Array, returns: Array, count: int, level: float
+    ) -> tuple[Indices, Array]:
+        norm = np.linalg.norm(occupancy)
+        straight = np.maximum(returns - level, 0) / norm
+        chosen = transport.lowest(returns, count)
+        moves = np.outer(straight[chosen], occupancy / norm)
+        if not self.is_clipped or np.all(moves <= self.samples[chosen]):
+            return chosen, moves
+        moves = transport.clipped_moves(self.samples[chosen], occupancy, occupancy, level)
+        # Clipping only lengthens a move, so samples that start further away cannot be cheaper.
+        rivals = np.flatnonzero(straight < np.linalg.norm(moves, axis=1).max())
+        rivals = np.setdiff1d(rivals, chosen, assume_unique=True)
+        more = transport.clipped_moves(self.samples[rivals], occupancy, occupancy, level)
+        chosen, moves = np.append(chosen, rivals), np.vstack([moves, more])
+        cheapest = transport.lowest(np.linalg.norm(moves, axis=1), count)
+        return chosen[cheapest], moves[cheapest]

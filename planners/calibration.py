@@ -1,0 +1,186 @@
+"""Choose a set's size from the samples alone, with a proven confidence.
+
+The samples are split at random. One part fits a ladder of sets, from the most cautious down, and a
+plan for each. The other part tests each plan's promise with an exact binomial test, and the descent
+stops at the first that fails. The plans are independent of the draws that test them, and a wrong
+plan is accepted only if the first wrong one passes. So the returned promise is wrong with a
+probability of at most 1 − confidence: this is fixed-sequence testing.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from planners import checks
+from planners.ambiguity import Recipe, recipe_for
+from planners.ambiguity.base import AmbiguitySet, ConeSet
+from planners.ambiguity.elliptical import Expectation
+from planners.checks import Array, NoGuaranteeError
+from planners.mdp import MDP
+from planners.planning import Plan, plan
+
+# The rungs, as standard deviations below the mean. They are densest where most ladders end.
+_MARGINS = np.concatenate(
+    [[200, 60, 25, 14, 9], np.geomspace(7, 1, 28), [0.8, 0.6, 0.4, 0.2, 0.05]]
+)
+_SIZES = ("radius", "scale", "mean_bound")
+_MIN_FITTING = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A calibrated set and the plan that was validated.
+
+    The confidence belongs to this plan. A set of the same size refitted to all the samples gives
+    another, which nothing has tested.
+
+    Attributes:
+        plan: The policy and its promise.
+        ambiguity: The set that gives the plan, built on the fitting samples.
+        parameter: ``"radius"``, ``"scale"`` or ``"mean_bound"``.
+        size: The value chosen for it.
+        n_validation: The number of samples held out.
+        n_failures: How many of them broke the promise.
+    """
+
+    plan: Plan
+    ambiguity: AmbiguitySet
+    parameter: str
+    size: float
+    n_validation: int
+    n_failures: int
+
+
+def calibrate(
+    mdp: MDP,
+    samples: ArrayLike,
+    ambiguity: str = "bounded-covariance",
+    epsilon: float = 0.1,
+    *,
+    confidence: float = 0.9,
+    parameter: str | None = None,
+    seed: int | np.random.Generator = 0,
+    time_limit: float = 60.0,
+    **options: Any,
+) -> Calibration:
+    """The smallest set whose promise is shown, with ``confidence``, to hold out of sample.
+
+    Args:
+        mdp: The model.
+        samples: Independent draws of the reward vector, (H, S·A) or (H, S, A).
+        ambiguity: The name of a set that has a size, such as ``"kl"`` or ``"wasserstein"``.
+        epsilon: The probability with which the promise may fail.
+        confidence: The probability, over data sets, that the promise is true.
+        parameter: The size to choose. By default the set's radius, or else its scale.
+        seed: For the split.
+        time_limit: Seconds for each plan on the ladder.
+        options: The set's other options.
+
+    Raises:
+        NoGuaranteeError: If there are too few samples, or if even the largest set fails.
+    """
+    epsilon, confidence = checks.risk_level(epsilon), checks.number("confidence", confidence, 0, 1)
+    recipe = recipe_for(ambiguity)
+    parameter = size_parameter(ambiguity, parameter)
+    if parameter in options:
+        raise ValueError(f"calibration chooses {parameter}, so leave it out")
+    checks.sample_matrix(samples)
+    draws = np.random.default_rng(seed).permutation(np.asarray(samples, dtype=np.float64))
+    n_validation = _validation_size(len(draws), epsilon, confidence)
+    fitting, validation = draws[n_validation:], draws[:n_validation].reshape(n_validation, -1)
+
+    def build(size: float) -> AmbiguitySet:
+        return recipe.from_samples(fitting, **options, **{parameter: size})
+
+    accepted = None
+    for size in _ladder(mdp, recipe, fitting, epsilon, parameter, build):
+        candidate = build(size)
+        result = plan(mdp, candidate, epsilon, time_limit=time_limit)
+        returns = validation @ result.occupancy.ravel()
+        n_failures = int(np.sum(~keeps_promise(returns, result.value)))
+        if scipy.special.bdtr(n_failures, n_validation, epsilon) > 1 - confidence:
+            break
+        accepted = Calibration(result, candidate, parameter, size, n_validation, n_failures)
+    if accepted is None:
+        raise NoGuaranteeError(
+            f"even the largest {ambiguity} set broke its promise on the held-out samples. "
+            "Use more samples, or a set that can grow further, such as bounded-covariance"
+        )
+    return accepted
+
+
+def keeps_promise(returns: Array, threshold: float) -> checks.Mask:
+    """``returns >= threshold``, where an atom that rounding puts just below still counts."""
+    return returns >= threshold - 1e-10 * max(abs(threshold), float(np.median(np.abs(returns))))
+
+
+def size_parameter(ambiguity: str, parameter: str | None = None) -> str:
+    """The option of a named set that calibration chooses."""
+    sizes = [name for name in _SIZES if name in recipe_for(ambiguity).option_names]
+    if not sizes:
+        raise ValueError(
+            f"{ambiguity} has no size to calibrate; use a set that has one, such as "
+            "bounded-covariance, kl or wasserstein"
+        )
+    return sizes[0] if parameter is None else checks.choice("parameter", parameter, sizes)
+
+
+def _validation_size(n_samples: int, epsilon: float, confidence: float) -> int:
+    """Half the samples, or as many as a test with no failures needs if that is more."""
+    fewest = math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
+    if n_samples < fewest + _MIN_FITTING:
+        raise NoGuaranteeError(
+            f"too few samples: showing epsilon {epsilon:g} with confidence {confidence:g} takes at "
+            f"least {fewest + _MIN_FITTING} ({fewest} to validate and {_MIN_FITTING} to fit), and "
+            f"there are {n_samples}. Collect more, raise epsilon or lower the confidence"
+        )
+    return max(fewest, n_samples // 2)
+
+
+def _ladder(
+    mdp: MDP,
+    recipe: Recipe,
+    fitting: Array,
+    epsilon: float,
+    parameter: str,
+    build: Callable[[float], Any],
+) -> Iterator[float]:
+    """Falling sizes, which depend on the fitting samples alone."""
+    if issubclass(recipe.cls, ConeSet):
+        yield from _cone_sizes(build(1.0), parameter, epsilon)
+    else:
+        # A radius θ lowers the promise by at least θ‖ρ‖/ε, below a quantile that is low already.
+        occupancy = plan(mdp, Expectation.from_samples(fitting)).occupancy.ravel()
+        flat = fitting.reshape(len(fitting), -1)
+        spread = np.std(flat @ occupancy) / np.linalg.norm(occupancy)
+        spread = max(spread, np.std(flat, axis=0) @ occupancy)
+        yield from (epsilon * spread * np.geomspace(100, 0.01, 28)).tolist()
+    if parameter != "scale":
+        yield 0.0
+
+
+def _cone_sizes(cone: ConeSet, parameter: str, epsilon: float) -> list[float]:
+    """For each rung, the largest size whose κ is within it."""
+
+    def kappa(log_size: float) -> float:
+        resized = copy.copy(cone)  # κ needs none of the checks that construction would repeat.
+        resized._store(**{parameter: math.exp(log_size)})
+        try:
+            return resized.kappa(epsilon)
+        except NoGuaranteeError:
+            return math.inf
+
+    sizes = set()
+    for margin in _MARGINS[_MARGINS > kappa(-25)]:
+        low, high = -25.0, 15.0
+        for _ in range(20):
+            middle = (low + high) / 2
+            low, high = (middle, high) if kappa(middle) <= margin else (low, middle)
+        sizes.add(math.exp(low))
+    return sorted(sizes, reverse=True)

@@ -1,0 +1,139 @@
+"""Input checks, each raising a ``ValueError`` that names the cause."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Callable, Collection
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+class NoGuaranteeError(ValueError):
+    """No finite return can be promised at this risk level."""
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
+) -> float:
+    """``value`` as a float inside an interval whose brackets are ``ends``."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        real = float(value)
+        above = real >= low if ends[0] == "[" else real > low
+        below = real <= high if ends[1] == "]" else real < high
+        if above and below:
+            return real
+    raise ValueError(
+        f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}"
+    )
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """``value`` as a whole number of at least ``minimum``."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def risk_level(epsilon: Any) -> float:
+    return number("epsilon", epsilon, 0, 1)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """``value`` if it is one of ``choices``; otherwise suggest the nearest and list them all."""
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value), list(choices), n=1)
+    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    listing = f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
+    raise ValueError(f"unknown {name} {value!r}{hint}; {listing}")
+
+
+def real_array(name: str, value: Any) -> Array:
+    """``value`` as a float64 array, without a copy where it is one already."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it has complex entries")
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def finite_array(name: str, value: Any) -> Array:
+    array = real_array(name, value)
+    # Two reductions find any NaN or infinity without a mask the size of the input.
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise ValueError(f"{name} must be finite, but has NaN or infinity at index {index}")
+    return array
+
+
+def reward_vector(name: str, value: Any) -> Array:
+    """A flat copy of a reward vector given flat or as (S, A)."""
+    array = finite_array(name, value)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"{name} must have shape (S*A,) or (S, A), got {array.shape}")
+    return array.flatten()
+
+
+def sample_matrix(value: Any) -> Array:
+    """Samples given as (H, S·A) or (H, S, A), as (H, S·A)."""
+    array = finite_array("samples", value)
+    if array.ndim not in (2, 3) or array.size == 0:
+        raise ValueError(
+            f"samples must have shape (H, S*A) or (H, S, A) with H >= 1, got {array.shape}"
+        )
+    return array.reshape(len(array), -1)
+
+
+def unit_sums(sums: Array, n_entries: Any, describe: Callable[[int], str]) -> None:
+    """Refuse probability rows further from one than rounding to three decimals explains."""
+    wrong = ~(np.abs(sums - 1) <= np.minimum(5e-4 * n_entries, 5e-3) + 1e-12)
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise ValueError(f"{describe(row)} sum to {sums[row]:.6g}; they must sum to 1")
+
+
+def probabilities(name: str, value: Any, size: int) -> Array:
+    """A probability vector of length ``size``, renormalised."""
+    array = finite_array(name, value)
+    if array.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), got {array.shape}")
+    if array.min() < 0:
+        raise ValueError(f"{name} has a negative probability at index {array.argmin()}")
+    unit_sums(array.sum(keepdims=True), size, lambda _: f"the probabilities in {name}")
+    return array / array.sum()
+
+
+def policy_table(policy: Any) -> Array:
+    """An (S, A) table of action probabilities, renormalised."""
+    table = finite_array("policy", policy)
+    if table.ndim != 2 or table.size == 0:
+        raise ValueError(f"policy must be an (S, A) table of probabilities, got {table.shape}")
+    if table.min() < -1e-9:
+        state, action = np.unravel_index(table.argmin(), table.shape)
+        raise ValueError(f"policy has a negative probability in state {state}, action {action}")
+    table = np.maximum(table, 0)
+    sums = table @ np.ones(table.shape[1])
+    unit_sums(sums, table.shape[1], lambda state: f"the policy's probabilities in state {state}")
+    return table / sums[:, None]
+
+
+def optional_module(module: str, extra: str) -> ModuleType:
+    """Import a module that an extra provides, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module}, from the extra '{extra}': run "
+            f'pip install "drccmdp-gym[{extra}]" (in a checkout: pip install ".[{extra}]")'
+        ) from error

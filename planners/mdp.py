@@ -1,0 +1,198 @@
+"""A finite discounted MDP with known transitions.
+
+A policy's occupancy ρ(s, a) is (1 − γ) times its discounted number of visits to the pair. It sums
+to one, and ρᵀR is the policy's normalised expected return under the reward vector R.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from planners import checks
+from planners.checks import Array, Indices, Mask
+from planners.markov import DENSE_STATES, Chain
+
+Label = int | str
+
+
+class MDP:
+    """States, actions, transitions, a discount and a start distribution.
+
+    Args:
+        transitions: An (S, A, S) array, or an (S·A, S) sparse matrix whose row
+            ``state * n_actions + action`` is the distribution of the next state. Rows that are
+            off by rounding are renormalised.
+        discount: In [0, 1).
+        initial: The start distribution, or one start state. Uniform by default.
+        available: An (S, A) mask of the actions on offer. Other rows are ignored.
+        state_labels: The states' names in messages and output; 0, 1, … by default.
+        action_labels: The same for actions.
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        discount: float,
+        initial: ArrayLike | None = None,
+        available: ArrayLike | None = None,
+        *,
+        state_labels: Sequence[Label] | None = None,
+        action_labels: Sequence[Label] | None = None,
+    ) -> None:
+        self.discount = checks.number("discount", discount, 0, 1, "[)")
+        matrix = _pair_matrix(transitions)
+        self.n_states: int = matrix.shape[1]
+        self.n_pairs: int = matrix.shape[0]
+        self.n_actions = self.n_pairs // self.n_states
+        self.state_labels = _labels("state_labels", state_labels, self.n_states)
+        self.action_labels = _labels("action_labels", action_labels, self.n_actions)
+        self.initial = self._start(initial)
+        self.available = self._mask(available)
+        self.transitions = self._stochastic(matrix)
+
+    @classmethod
+    def from_mdptoolbox(
+        cls,
+        transitions: Any,
+        discount: float,
+        initial: ArrayLike | None = None,
+        available: ArrayLike | None = None,
+    ) -> "MDP":
+        """From pymdptoolbox's layout: an (A, S, S) array, or one (S, S) matrix an action."""
+        expected = "transitions must be (A, S, S), or a list of one (S, S) matrix an action"
+        try:
+            blocks = [sparse.csr_array(block, dtype=np.float64) for block in transitions]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{expected}: {error}") from None
+        shapes = sorted({block.shape for block in blocks})
+        if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:
+            raise ValueError(f"{expected}; got matrices of shapes {shapes}")
+        stacked = sparse.vstack(blocks, format="csr")
+        pair_order = np.arange(stacked.shape[0]).reshape(len(blocks), -1).T.ravel()
+        return cls(stacked[pair_order], discount, initial, available)
+
+    def __repr__(self) -> str:
+        return (
+            f"MDP(n_states={self.n_states}, n_actions={self.n_actions}, discount={self.discount})"
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(S, A)."""
+        return self.n_states, self.n_actions
+
+    def occupancy(self, policy: ArrayLike) -> Array:
+        """The (S, A) occupancy of an (S, A) table of action probabilities."""
+        table = self.checked_policy(policy)
+        return self._chain(table).occupancy(self.initial)[:, None] * table
+
+    def checked_policy(self, policy: ArrayLike) -> Array:
+        """``policy`` renormalised, once it is known to fit this MDP and its available actions."""
+        table = checks.policy_table(policy)
+        if table.shape != self.shape:
+            raise ValueError(f"policy must have shape {self.shape}, got {table.shape}")
+        forbidden = (table > 1e-9) & ~self.available
+        if forbidden.any():
+            raise ValueError(
+                f"policy uses {self.describe_pair(int(forbidden.argmax()))}, which is unavailable"
+            )
+        return table * self.available
+
+    def describe_pair(self, pair: int) -> str:
+        """A flat pair index in words, with the MDP's own labels."""
+        state, action = divmod(pair, self.n_actions)
+        return f"state {self.state_labels[state]}, action {self.action_labels[action]}"
+
+    @cached_property
+    def _operator(self) -> Any:
+        """The transitions in the form that multiplies fastest at this size."""
+        small = self.n_states <= DENSE_STATES and self.n_pairs * self.n_states <= 1_000_000
+        return self.transitions.toarray() if small else self.transitions
+
+    def _chain(self, policy: Array | Indices) -> Chain:
+        """The chain of an unchecked policy: an (S, A) table, or one action a state."""
+        operator = self._operator
+        if policy.ndim == 1:
+            matrix = operator[np.arange(0, self.n_pairs, self.n_actions) + policy]
+        elif isinstance(operator, np.ndarray):
+            matrix = (policy[:, None, :] @ operator.reshape(*self.shape, -1))[:, 0]
+        else:
+            pairs = np.flatnonzero(policy)
+            index = operator.indices.dtype
+            starts = np.searchsorted(pairs, np.arange(0, self.n_pairs + 1, self.n_actions))
+            parts = (policy.ravel()[pairs], pairs.astype(index), starts.astype(index))
+            matrix = sparse.csr_array(parts, shape=(self.n_states, self.n_pairs)) @ operator
+        return Chain(matrix, self.discount)
+
+    def _start(self, initial: Any) -> Array:
+        if initial is None:
+            return np.full(self.n_states, 1 / self.n_states)
+        if isinstance(initial, int | np.integer):
+            if not 0 <= initial < self.n_states:
+                raise ValueError(f"initial state must be 0 to {self.n_states - 1}, got {initial}")
+            return (np.arange(self.n_states) == initial).astype(np.float64)
+        return checks.probabilities("initial", initial, self.n_states)
+
+    def _mask(self, available: ArrayLike | None) -> Mask:
+        if available is None:
+            return np.ones(self.shape, dtype=bool)
+        mask = checks.finite_array("available", available)
+        if mask.shape not in (self.shape, (self.n_pairs,)):
+            raise ValueError(f"available must have shape {self.shape}, got {mask.shape}")
+        offered = mask.reshape(self.shape) != 0
+        stuck = np.flatnonzero(~offered.any(axis=1))
+        if stuck.size:
+            raise ValueError(
+                f"state {self.state_labels[stuck[0]]} has no available action; give it one"
+            )
+        return offered
+
+    def _stochastic(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        offered = self.available.ravel()
+        matrix.data[np.repeat(~offered, np.diff(matrix.indptr))] = 0
+        matrix.data[(matrix.data < 0) & (matrix.data > -1e-12)] = 0
+        invalid = ~(np.isfinite(matrix.data) & (matrix.data >= 0))
+        if invalid.any():
+            entry = invalid.argmax()
+            pair = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+            raise ValueError(
+                f"transitions from {self.describe_pair(pair)} contain {matrix.data[entry]}; "
+                "probabilities cannot be negative, NaN or infinite"
+            )
+        matrix.eliminate_zeros()
+        lengths = np.diff(matrix.indptr)
+        sums = np.where(offered, matrix @ np.ones(self.n_states), 1)
+        checks.unit_sums(sums, lengths, lambda pair: f"transitions from {self.describe_pair(pair)}")
+        matrix.data /= np.repeat(sums, lengths)
+        return matrix
+
+
+def _pair_matrix(transitions: Any) -> sparse.csr_array:
+    """A private (S·A, S) CSR copy."""
+    if not sparse.issparse(transitions):
+        transitions = checks.real_array("transitions", transitions)
+    shape = transitions.shape
+    if len(shape) == 3 and shape[0] == shape[2] and min(shape) > 0:
+        transitions = transitions.reshape(shape[0] * shape[1], shape[2])
+    elif len(shape) != 2 or min(shape) == 0 or shape[0] % shape[1]:
+        hint = "; for (A, S, S) use MDP.from_mdptoolbox" if len(shape) == 3 else ""
+        raise ValueError(f"transitions must have shape (S, A, S) or (S*A, S), got {shape}{hint}")
+    matrix = sparse.csr_array(transitions, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _labels(name: str, labels: Sequence[Label] | None, size: int) -> Sequence[Label]:
+    if labels is None:
+        return range(size)
+    plain = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
+    if len(plain) != size or len(set(plain)) != size:
+        raise ValueError(f"{name} must be {size} distinct names, got {len(set(plain))}")
+    return plain

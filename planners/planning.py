@@ -1,0 +1,165 @@
+"""The entry points: pick a solver, then check its answer."""
+
+import importlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from planners import checks
+from planners.ambiguity.base import AmbiguitySet, ConeSet
+from planners.ambiguity.cvar import SampleCVaR
+from planners.ambiguity.moments import MomentSet
+from planners.ambiguity.wasserstein import Wasserstein
+from planners.checks import Array
+from planners.distributions import Distribution
+from planners.mdp import MDP
+from planners.solvers.problem import Answer, Problem
+
+METHODS = ("auto", "reference")
+
+# (family, support) -> the module under planners.solvers for each method, imported when needed.
+_ROUTES: dict[tuple[type, str], tuple[str, str]] = {
+    (ConeSet, "full"): ("columns", "reference.socp"),
+    (MomentSet, "nonnegative"): ("nonnegative_moments", "reference.copositive"),
+    (Wasserstein, "full"): ("wasserstein.driver", "reference.big_m"),
+    (Wasserstein, "nonnegative"): ("wasserstein.driver", "reference.biconvex"),
+    (SampleCVaR, "full"): ("cvar", "cvar"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A policy with its promise. Values are (1 − discount) times the discounted return.
+
+    Attributes:
+        policy: (S, A) action probabilities. Sample them: their argmax loses the guarantee.
+        occupancy: The policy's (S, A) occupancy.
+        value: The guarantee, recomputed from ``policy``.
+        upper_bound: A proven bound on what any policy can guarantee.
+        status: ``"optimal"`` if the two are within tolerance, else ``"feasible"``.
+        method: The algorithm that found the policy.
+        seconds: The time that planning took.
+    """
+
+    policy: Array
+    occupancy: Array
+    value: float
+    upper_bound: float
+    status: str
+    method: str
+    seconds: float
+
+    def __post_init__(self) -> None:
+        # An edited policy would no longer be the one that the value belongs to.
+        self.policy.flags.writeable = self.occupancy.flags.writeable = False
+
+
+def plan(
+    mdp: MDP,
+    ambiguity: AmbiguitySet,
+    epsilon: float = 0.1,
+    *,
+    method: str = "auto",
+    tolerance: float = 1e-6,
+    time_limit: float = 60.0,
+    progress: bool = False,
+) -> Plan:
+    """The policy with the highest return that holds with probability 1 − ε throughout the set.
+
+    Args:
+        mdp: The model.
+        ambiguity: What is known about the rewards.
+        epsilon: The probability with which the promise may fail.
+        method: ``"auto"`` for the fastest route, ``"reference"`` for the paper's own program.
+        tolerance: The gap that counts as optimal, relative to the root mean square rewards that
+            the policy collects.
+        time_limit: Seconds after which the best policy so far is returned, with its bound.
+        progress: Show the guarantee and the bound on standard error as they close in.
+
+    Raises:
+        NoGuaranteeError: If the set is too large for any finite promise.
+    """
+    started = time.perf_counter()
+    ambiguity = _fitted(mdp, ambiguity)
+    epsilon = checks.risk_level(epsilon)
+    tolerance = checks.number("tolerance", tolerance, 0)
+    deadline = started + checks.number("time_limit", time_limit, 0, math.inf, "[]")
+    solve = _solver(ambiguity, checks.choice("method", method, METHODS))
+    with _reporter(progress) as report:
+        problem = Problem(mdp, ambiguity, epsilon, tolerance, deadline, report)
+        policy, bound, algorithm = solve(problem)
+        occupancy = mdp.occupancy(policy)
+        value = problem.guarantee(occupancy.ravel())
+        report(value, bound)
+    scale = problem.scale(occupancy.ravel())
+    if not bound >= value - 1e-6 * (max(scale, problem.unit) + abs(value)):
+        raise RuntimeError(
+            f"{algorithm} gave the bound {bound}, below its own policy's guarantee {value}. "
+            "This is a bug; please report it with the instance"
+        )
+    status = "optimal" if bound - value <= tolerance * scale else "feasible"
+    seconds = time.perf_counter() - started
+    return Plan(policy, occupancy, value, max(float(bound), value), status, algorithm, seconds)
+
+
+def certify(mdp: MDP, policy: ArrayLike, ambiguity: AmbiguitySet, epsilon: float = 0.1) -> float:
+    """The return that any (S, A) ``policy`` can promise with probability 1 − ε throughout the set."""
+    fitted = _fitted(mdp, ambiguity)
+    return fitted.guarantee(mdp.occupancy(policy).ravel(), checks.risk_level(epsilon))
+
+
+def worst_case(
+    mdp: MDP, policy: ArrayLike, ambiguity: AmbiguitySet, epsilon: float = 0.1
+) -> Distribution:
+    """A member of the set that breaks a threshold just above the guarantee with probability ε.
+
+    It has ``mean``, ``covariance`` and ``sample(n, rng)``, and can be an environment's ``rewards``.
+    """
+    fitted = _fitted(mdp, ambiguity)
+    return fitted.worst_distribution(mdp.occupancy(policy).ravel(), checks.risk_level(epsilon))
+
+
+def _fitted(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:
+    """The set, checked against the MDP and cleared of unavailable pairs."""
+    if not isinstance(mdp, MDP):
+        raise ValueError(f"mdp must be an MDP, such as env.unwrapped.mdp; got {mdp!r}")
+    if not isinstance(ambiguity, AmbiguitySet):
+        raise ValueError(
+            f"ambiguity must be a set, such as KnownMoments(mean, covariance); got {ambiguity!r}"
+        )
+    if ambiguity.layout not in (mdp.shape, (mdp.n_pairs,)):
+        raise ValueError(
+            f"the set's reward vectors have shape {ambiguity.layout}, but the MDP needs "
+            f"{mdp.shape} or ({mdp.n_pairs},)"
+        )
+    return ambiguity if mdp.available.all() else ambiguity.restricted(mdp.available.ravel())
+
+
+def _solver(ambiguity: AmbiguitySet, method: str) -> Callable[[Problem], Answer]:
+    support = getattr(ambiguity, "support", "full")
+    for family in type(ambiguity).__mro__:
+        if modules := _ROUTES.get((family, support)):
+            name = modules[METHODS.index(method)]
+            return importlib.import_module(f"planners.solvers.{name}").solve
+    raise ValueError(f"no solver handles {type(ambiguity).__name__} with {support} support")
+
+
+@contextmanager
+def _reporter(progress: bool) -> Iterator[Callable[[float, float], None]]:
+    if not progress:
+        yield lambda value, bound: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(bar_format="planning [{elapsed}] {desc}") as line:
+
+        def report(value: float, bound: float) -> None:
+            text = f"guarantee {value:.8g}, bound {bound:.8g}, gap {max(bound - value, 0):.2g}"
+            line.set_description_str(text, refresh=False)
+            line.update()
+
+        yield report

@@ -1,0 +1,98 @@
+"""The default route for the cone family: maximise μᵀρ − κσ(ρ) over mixtures of policies.
+
+The guarantee is a minimum of ρᵀa over an ellipsoid, attained at a = μ − κΣρ/σ. The ordinary MDP
+with reward a gives an upper bound and a deterministic policy, which joins the mixture as a column.
+Deterministic columns converge slowly where many states randomise. So later rounds also add a
+stochastic one: a Newton step taken in each state separately. Only products with P and Σ are needed.
+"""
+
+import numpy as np
+
+from planners.ambiguity.base import ConeSet
+from planners.checks import Array
+from planners.solvers import interior
+from planners.solvers.mixture import Mixture
+from planners.solvers.occupancies import occupancy_of, policy_from
+from planners.solvers.policy_iteration import Response, advantages, best_response
+from planners.solvers.problem import Answer, Problem
+
+_PLAIN_ROUNDS = 4
+_ROUNDS_BEFORE_HANDOVER = 7
+_STALL_ROUNDS = 30
+# Steps are too long on purpose: a mixture can shorten a step, but cannot extend one.
+_OVERSHOOT = 2.0
+
+
+def solve(problem: Problem[ConeSet]) -> Answer:
+    mdp, cone = problem.mdp, problem.ambiguity
+    kappa = convex_kappa(problem)
+    accuracy = problem.tolerance * problem.unit / 50
+    response = best_response(mdp, cone.mean, accuracy, problem.deadline)
+    start = response.occupancy(mdp)
+    mixture = Mixture(cone, kappa, start, slack=problem.target_gap(start) / 4)
+    bound = response.bound
+    gaps: list[float] = []
+    while True:
+        target = problem.target_gap(mixture.occupancy)
+        reward = mixture.worst_reward()
+        response = best_response(mdp, reward, target / 10, problem.deadline, response)
+        bound = min(bound, response.bound)
+        gaps.append(bound - mixture.value)
+        problem.report(mixture.value, bound)
+        finished = gaps[-1] <= target or not problem.seconds_left
+        if finished or _should_hand_over(problem, response, gaps):
+            break
+        columns = [response.occupancy(mdp)]
+        if len(gaps) > _PLAIN_ROUNDS:
+            columns.append(_newton_column(problem, mixture, reward, response))
+        mixture.improve(columns)
+    answer = Answer(policy_from(mdp, mixture.occupancy, response.policy()), bound, "columns")
+    if finished or not interior.fits(problem):
+        return answer
+    rival = interior.solve(problem, kappa)
+    if problem.guarantee(occupancy_of(mdp, rival.policy)) > mixture.value:
+        answer = rival
+    return answer._replace(upper_bound=min(bound, rival.upper_bound))
+
+
+def convex_kappa(problem: Problem[ConeSet]) -> float:
+    kappa = problem.ambiguity.kappa(problem.epsilon)
+    if kappa < -1e-12:
+        raise ValueError(
+            f"epsilon {problem.epsilon:g} makes kappa negative ({kappa:.3g}): the planner would "
+            "seek risk, and the problem is not convex. Use an epsilon of at most 0.5"
+        )
+    return max(kappa, 0.0)
+
+
+def _newton_column(
+    problem: Problem[ConeSet], mixture: Mixture, reward: Array, response: Response
+) -> Array:
+    """In each state, maximise the advantage less a quadratic in that state's own variances."""
+    mdp = problem.mdp
+    policy = policy_from(mdp, mixture.occupancy, response.policy())
+    collected = np.einsum("sa,sa->s", policy, reward.reshape(mdp.shape))
+    accuracy = problem.target_gap(mixture.occupancy) / 20
+    gains = advantages(mdp, reward, mdp._chain(policy).values(collected, response.values, accuracy))
+    gains = np.where(mdp.available, gains - gains.max(axis=1, keepdims=True), 0)
+    visits = mixture.occupancy.reshape(mdp.shape).sum(axis=1, keepdims=True)
+    variances = problem.ambiguity.covariance.variances.reshape(mdp.shape)
+    stiffness = mixture.curvature * visits * np.maximum(variances, variances.mean() / 100)
+    give = _OVERSHOOT / np.maximum(stiffness, 1e-9 * problem.unit)
+    wanted = policy + give * gains
+    used = mdp.available
+    while True:  # Project onto the simplex; each round drops an action or is the last.
+        excess = np.einsum("sa,sa->s", wanted, used) - 1
+        stepped = used * (wanted - give * (excess / np.einsum("sa,sa->s", give, used))[:, None])
+        if stepped.min() >= 0:
+            return occupancy_of(mdp, policy_from(mdp, stepped))
+        used = stepped > 0
+
+
+def _should_hand_over(problem: Problem[ConeSet], response: Response, gaps: list[float]) -> bool:
+    """Whether an interior-point method is likely to finish sooner."""
+    if len(gaps) > _STALL_ROUNDS and gaps[-1] > 0.9 * gaps[-_STALL_ROUNDS]:
+        return interior.fits(problem) or gaps[-1] >= gaps[-_STALL_ROUNDS]
+    # Where the chain is cheap to factorise, so is the whole program.
+    slow = len(gaps) >= _ROUNDS_BEFORE_HANDOVER and gaps[-1] > gaps[-3] / 10
+    return slow and response.chain.is_factorised and interior.is_cheap(problem)

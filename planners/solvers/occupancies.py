@@ -1,0 +1,78 @@
+"""The polytope of occupancies, and the way back from a solver's point to a policy."""
+
+import numpy as np
+from scipy import sparse
+
+from planners.ambiguity.base import AmbiguitySet
+from planners.checks import Array
+from planners.conic import ConicProgram
+from planners.mdp import MDP
+from planners.solvers.policy_iteration import Response, best_response
+from planners.solvers.problem import Answer, Problem
+
+
+def flow_constraints(mdp: MDP) -> tuple[sparse.csr_array, Array]:
+    """A and b such that ρ ≥ 0 is an occupancy exactly when Aρ = b.
+
+    Each unavailable pair adds a row that holds it at zero.
+    """
+    pairs = np.arange(mdp.n_pairs)
+    leaving = sparse.csr_array((np.ones(mdp.n_pairs), (pairs // mdp.n_actions, pairs)))
+    matrix = leaving - mdp.discount * mdp.transitions.T
+    closed = np.flatnonzero(~mdp.available)
+    if closed.size:
+        matrix = sparse.vstack([matrix, sparse.eye_array(mdp.n_pairs, format="csr")[closed]])
+    source = np.append((1 - mdp.discount) * mdp.initial, np.zeros(len(closed)))
+    return sparse.csr_array(matrix), source
+
+
+def occupancy_program(mdp: MDP) -> ConicProgram:
+    """A program whose variable ``occupancy`` is S·ρ, so that its entries are near one."""
+    matrix, source = flow_constraints(mdp)
+    program = ConicProgram(occupancy=mdp.n_pairs)
+    program.zero(-mdp.n_states * source, occupancy=matrix)
+    program.nonnegative(np.zeros(mdp.n_pairs), occupancy=1)
+    return program
+
+
+def policy_from(mdp: MDP, occupancy: Array, fallback: Array | None = None) -> Array:
+    """The policy behind an approximate occupancy, with ``fallback`` in states it never visits."""
+    table = np.maximum(occupancy.reshape(mdp.shape), 0) * mdp.available
+    visits = table @ np.ones(mdp.n_actions)
+    unvisited = visits <= 1e-15 * visits.max()
+    if unvisited.any():
+        table[unvisited] = (mdp.available if fallback is None else fallback)[unvisited]
+        visits = table @ np.ones(mdp.n_actions)
+    return table / visits[:, None]
+
+
+def occupancy_of(mdp: MDP, policy: Array) -> Array:
+    """The flat occupancy of a policy that a solver made, and that needs no checks."""
+    return (mdp._chain(policy).occupancy(mdp.initial)[:, None] * policy).ravel()
+
+
+def without_noise(problem: Problem[AmbiguitySet], point: Array, response: Response) -> Array:
+    """A policy from an interior-point solution, whose unused actions are only nearly zero.
+
+    Actions that are both rare and clearly worse under the worst-case reward are dropped, unless
+    that costs more than a sliver of the tolerance. Barely visited states get the greedy action.
+    """
+    mdp, greedy = problem.mdp, response.policy()
+    raw = policy_from(mdp, point, greedy)
+    occupancy = occupancy_of(mdp, raw)
+    loss = -response.advantages.ravel() / (problem.scale(occupancy) or 1.0)
+    noise = (loss > 1e-5) & (occupancy * mdp.n_states < np.minimum(loss, 1e-3))
+    if not occupancy[noise].any():
+        return policy_from(mdp, occupancy, greedy)
+    clean = policy_from(mdp, np.where(noise, 0, occupancy), greedy)
+    floor = problem.guarantee(occupancy) - problem.target_gap(occupancy) / 10
+    return clean if problem.guarantee(occupancy_of(mdp, clean)) >= floor else raw
+
+
+def answer_from(
+    problem: Problem[AmbiguitySet], point: Array, worst_reward: Array, method: str
+) -> Answer:
+    """Turn a primal point and a reward vector that the adversary can force into an answer."""
+    accuracy = problem.tolerance * problem.unit / 100
+    response = best_response(problem.mdp, worst_reward, accuracy, problem.deadline + 0.25)
+    return Answer(without_noise(problem, point, response), response.bound, method)

@@ -1,0 +1,73 @@
+"""The paper's biconvex program for nonnegative Wasserstein sets, by alternation.
+
+For a fixed ρ, each sample's multiplier λᵢ follows from its nearest failing point. For fixed λ the
+program is an SOCP. All the λᵢ share a free factor 1/β there; without it ‖ρ‖ could never grow.
+The method is local, so it runs from a few starts and takes its bound from elsewhere.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+from planners.ambiguity.transport import clipped_moves
+from planners.ambiguity.wasserstein import Wasserstein
+from planners.checks import Array
+from planners.solvers.occupancies import occupancy_of, policy_from
+from planners.solvers.problem import Answer, Problem
+from planners.solvers.reference.modelling import maximise, occupancy_variable
+from planners.solvers.wasserstein.ascent import Incumbent, starts
+from planners.solvers.wasserstein.sample_bound import sample_bound
+
+MAX_ENTRIES = 200_000
+_MAX_ROUNDS = 50
+
+
+def solve(problem: Problem[Wasserstein]) -> Answer:
+    entries = problem.ambiguity.samples.size
+    if entries > MAX_ENTRIES:
+        raise ValueError(
+            f"the biconvex reference program takes at most {MAX_ENTRIES:,} sample entries, and "
+            f"this set has {entries:,}. Use the default method='auto', which scales"
+        )
+    points = starts(problem)
+    best = Incumbent(problem, points[0])
+    for occupancy in points:
+        current = Incumbent(problem, occupancy)
+        for _ in range(_MAX_ROUNDS):
+            if not problem.seconds_left or not current.offer(_step(problem, current)):
+                break
+        best.offer(current.occupancy)
+    bound = sample_bound(problem, best.occupancy)
+    return Answer(policy_from(problem.mdp, best.occupancy), bound, "reference-biconvex")
+
+
+def _multipliers(ball: Wasserstein, occupancy: Array, level: float) -> Array:
+    """λᵢ‖ρ‖: one for a sample that moves straight, more if it is clipped, zero if it fails."""
+    moves = clipped_moves(ball.samples, occupancy, occupancy, level)
+    lengths = np.linalg.norm(moves, axis=1)
+    visited = occupancy > 1e-12
+    steps = np.max(moves[:, visited] / occupancy[visited], axis=1)
+    holding = (ball.samples @ occupancy >= level - 1e-12 * abs(level)).astype(np.float64)
+    return np.divide(steps * np.linalg.norm(occupancy), lengths, out=holding, where=lengths > 0)
+
+
+def _step(problem: Problem[Wasserstein], current: Incumbent) -> Array:
+    ball, mdp = problem.ambiguity, problem.mdp
+    samples = ball.samples / problem.unit
+    multipliers = _multipliers(ball, current.occupancy, current.value)
+    occupancy, flow = occupancy_variable(mdp)
+    threshold, norm, reach = cp.Variable(), cp.Variable(), cp.Variable(nonneg=True)
+    slacks = cp.Variable(len(samples), nonpos=True)
+    clipping = cp.Variable(samples.shape, nonneg=True)
+    margins = cp.multiply(multipliers, samples @ occupancy - threshold)
+    distances = margins - cp.sum(cp.multiply(clipping, samples), axis=1)
+    constraints = [
+        flow,
+        norm * ball.radius / problem.unit - cp.mean(slacks) <= reach * problem.epsilon,
+        distances >= reach + slacks,
+        cp.norm(clipping - cp.outer(multipliers, occupancy), axis=1) <= norm,
+    ]
+    if not ball.radius:  # The first constraint is vacuous then: keep the holding samples above y.
+        constraints = [flow, margins >= 0]
+    if not maximise(threshold, constraints, problem.seconds_left):
+        return current.occupancy
+    return occupancy_of(mdp, policy_from(mdp, occupancy.value))

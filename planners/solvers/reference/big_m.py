@@ -1,0 +1,64 @@
+"""The paper's mixed-integer cone program for full-support Wasserstein sets, in SCIP.
+
+SCIP is called directly: through cvxpy its bound loses its sign and constant, and a run that ends
+with no incumbent raises.
+"""
+
+import numpy as np
+
+from planners.ambiguity.transport import tail_mass
+from planners.ambiguity.wasserstein import Wasserstein
+from planners.checks import optional_module
+from planners.solvers.occupancies import flow_constraints, policy_from
+from planners.solvers.problem import Answer, Problem
+
+
+def solve(problem: Problem[Wasserstein]) -> Answer:
+    scip = optional_module("pyscipopt", "scip")
+    mdp, epsilon = problem.mdp, problem.epsilon
+    samples = problem.ambiguity.samples / problem.unit
+    radius = problem.ambiguity.radius / problem.unit
+    big_m = radius / epsilon + 2 * np.linalg.norm(samples, axis=1).max()
+
+    model = scip.Model()
+    model.hideOutput()
+    # A binary that is off by the default tolerance, times M, would exceed the plan's tolerance.
+    model.setParam("numerics/feastol", 1e-8)
+    occupancy = [model.addVar(ub=1) for _ in range(mdp.n_pairs)]
+    matrix, source = flow_constraints(mdp)
+    for row, inflow in enumerate(source):
+        entries = slice(*matrix.indptr[row : row + 2])
+        terms = zip(matrix.data[entries], matrix.indices[entries], strict=True)
+        model.addCons(scip.quicksum(rate * occupancy[pair] for rate, pair in terms) == inflow)
+
+    threshold = model.addVar(lb=None, ub=samples.max())
+    norm, reach = model.addVar(), model.addVar()
+    above = [model.addVar(vtype="B") for _ in samples]
+    slacks = [model.addVar(lb=None, ub=0) for _ in samples]
+    for sample, is_above, slack in zip(samples, above, slacks, strict=True):
+        if not problem.seconds_left:
+            return Answer(
+                policy_from(mdp, np.zeros(mdp.n_pairs)), _largest(problem), "reference-misocp"
+            )
+        earned = scip.quicksum(reward * x for reward, x in zip(sample, occupancy, strict=True))
+        model.addCons(big_m * is_above >= slack + reach)
+        model.addCons(big_m * (1 - is_above) + earned - threshold >= slack + reach)
+    if radius:
+        model.addCons(scip.quicksum(x * x for x in occupancy) <= norm * norm)
+        model.addCons(norm * radius - scip.quicksum(slacks) / len(samples) <= reach * epsilon)
+    else:  # The printed program is vacuous at radius 0; this is the sample quantile.
+        model.addCons(reach - scip.quicksum(slacks) == 0)
+        model.addCons(scip.quicksum(above) >= len(samples) - int(tail_mass(len(samples), epsilon)))
+    model.setObjective(threshold, "maximize")
+    model.setParam("limits/time", min(problem.seconds_left, 1e9))
+    model.optimize()
+
+    point = np.array([model.getVal(x) if model.getNSols() else 0.0 for x in occupancy])
+    proven = model.getStatus() in ("optimal", "timelimit", "gaplimit")
+    bound = model.getDualbound() * problem.unit if proven else np.inf
+    return Answer(policy_from(mdp, point), min(bound, _largest(problem)), "reference-misocp")
+
+
+def _largest(problem: Problem[Wasserstein]) -> float:
+    """The bound that holds before SCIP has one."""
+    return float(problem.ambiguity.samples.max())

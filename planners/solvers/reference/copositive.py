@@ -1,0 +1,66 @@
+"""The paper's copositive programs, corrected, with copositive taken as PSD plus nonnegative.
+
+A quadratic with the matrix M = [[W, q/2], [qᵀ/2, r]] must be at least 0 on the orthant, at least τ
+where the promise fails, and at most ετ in expectation. This is the printed program divided by its
+multiplier λ, which makes it convex.
+"""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from planners.ambiguity.moments import KnownMoments, MomentSet
+from planners.checks import Array
+from planners.solvers import nonnegative_moments
+from planners.solvers.occupancies import policy_from
+from planners.solvers.problem import Answer, Problem
+from planners.solvers.reference.modelling import maximise, occupancy_variable
+
+MAX_PAIRS = 60
+
+
+def solve(problem: Problem[MomentSet]) -> Answer:
+    mdp, form = problem.mdp, problem.ambiguity.two_point_form(problem.epsilon)
+    if mdp.n_pairs > MAX_PAIRS:
+        raise ValueError(
+            f"the copositive reference program takes at most {MAX_PAIRS} state-action pairs, and "
+            f"this MDP has {mdp.n_pairs}. Use the default method='auto', which scales"
+        )
+    if form.centered and form.mean_bound:
+        raise ValueError(
+            "the paper has no copositive program for centered=True. Use the default method='auto'"
+        )
+    # The approximation is an inner one and bounds nothing from above. The two-point form does.
+    proof = nonnegative_moments.solve(problem)
+    point, _ = solve_program(problem)
+    return Answer(policy_from(mdp, point), proof.upper_bound, "reference-sdp")
+
+
+def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
+    """The solver's own occupancy and objective."""
+    form, size = problem.ambiguity.two_point_form(problem.epsilon), problem.mdp.n_pairs
+    mean, covariance = form.mean / problem.unit, form.covariance._scaled(1 / problem.unit)
+    occupancy, flow = occupancy_variable(problem.mdp)
+    threshold, height = cp.Variable(), cp.Variable(nonneg=True)
+    matrix = cp.Variable((size + 1, size + 1), symmetric=True)
+    quadratic, linear, constant = matrix[:size, :size], 2 * matrix[:size, size], matrix[size, size]
+
+    second_moments = form.scale * covariance.toarray() + np.outer(mean, mean)
+    expectation = cp.sum(cp.multiply(second_moments, quadratic)) + linear @ mean + constant
+    if form.mean_bound:
+        drift = covariance._root().T @ (linear + 2 * quadratic @ mean)
+        expectation += math.sqrt(form.mean_bound) * cp.norm(drift)
+    half = cp.reshape(occupancy / 2, (size, 1), order="C")
+    corner = cp.reshape(-threshold - height, (1, 1), order="C")
+    failing = matrix + cp.bmat([[np.zeros((size, size)), half], [half.T, corner]])
+
+    constraints = [flow, expectation <= problem.epsilon * height]
+    for copositive in (matrix, failing):
+        entrywise = cp.Variable(matrix.shape, symmetric=True)
+        constraints += [entrywise >= 0, copositive - entrywise >> 0]
+    if not isinstance(problem.ambiguity, KnownMoments):
+        constraints.append(quadratic >> 0)
+    if not maximise(threshold, constraints, problem.seconds_left):
+        return np.zeros(size), math.nan
+    return occupancy.value, float(threshold.value) * problem.unit

@@ -1,0 +1,1 @@
+"""The default route for Wasserstein sets: local ascent, then a global proof."""

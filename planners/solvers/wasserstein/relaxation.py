@@ -1,0 +1,153 @@
+"""Linear overestimates of the adversary's cost on boxes of policies.
+
+Fix a level y and a unit direction g ≥ 0, and write uᵢ = ρᵀξᵢ − y and m = gᵀρ. Moving sample i
+along −g makes it fail at a cost of uᵢ⁺/m. So a policy can promise y only if
+
+    the weighted sum of the smallest uᵢ⁺ is at least θH·m.                            (*)
+
+On a box, uᵢ is linear with a known range, and uᵢ⁺ lies below its chord. With g along the box's
+central occupancy, both steps err only to second order in the box's width.
+
+A term of θH·m divided by the smallest weight satisfies (*) by itself. So terms can be capped there,
+which makes the chords much lower when the radius is small.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.ambiguity.wasserstein import Wasserstein
+from planners.checks import Array, Indices, Mask
+from planners.solvers.problem import Problem
+from planners.solvers.wasserstein.boxes import FAILS, HOLDS, Boxes, Linear, chord
+from planners.solvers.wasserstein.clipping import Outline, clipped_pairs, clipped_terms
+from planners.solvers.wasserstein.policy_space import PolicySpace
+
+# Samples further than this many ranks from the tail's edge are taken to stay on their side of it.
+# The bound is valid whichever samples are counted.
+_OPEN_RANKS = 24
+
+
+class Relaxed(NamedTuple):
+    """What (*) implies on each box.
+
+    The first ``n_settled`` terms, plus the smallest of the others up to a weight of ``mass``, are
+    at least ``needed``. And every function in ``feasibility`` is nonnegative.
+    """
+
+    terms: Linear
+    needed: Linear
+    n_settled: int
+    mass: float
+    feasibility: Linear
+    #: For branching: each term's sample and margin u, the cap, and m.
+    samples: Indices
+    margins: Linear
+    cap: Array
+    rate: Linear
+
+
+class Relaxation:
+    def __init__(self, problem: Problem[Wasserstein], space: PolicySpace) -> None:
+        self._ball, self._space = problem.ambiguity, space
+        samples, available = self._ball.samples, problem.mdp.available.ravel()
+        self._weights = self._ball.tail_weights(problem.epsilon)
+        self._returns, self._slopes = samples @ space.origin, space.slopes(samples)
+        self._smallest = samples.min(axis=1, where=available, initial=np.inf)
+        self._rising = space.largest(space.directions)
+        self._falling = -space.largest(-space.directions)
+
+    def relax(self, boxes: Boxes, level: float, slack: float) -> Relaxed:
+        """Relax (*) at ``level``. At radius 0, ``slack`` is what the bound may give away."""
+        outline, budget = self._outline(boxes), self._ball.budget
+        needed = Linear(budget * outline.rate.centre, budget * outline.rate.slopes)
+        if not budget:  # A quantile of y implies (*) for y − b, with any constant b on the right.
+            level, needed = level - slack, needed._replace(centre=np.full(boxes.size, slack))
+        cap = np.maximum(needed.centre + needed.reach, 0)[:, None] / self._weights[-1]
+        middle = self._returns - level + boxes.centres @ self._slopes.T
+        spread = boxes.radii @ np.abs(self._slopes).T
+        values, steepness = chord(middle, spread, cap)
+        if boxes.sides.size:
+            # A sample that holds has u⁺ = u. Beside a tiny cap, its constraint u ≥ 0 says more.
+            exact = (boxes.sides == HOLDS) & (middle < spread) & (spread < 1000 * cap)
+            values[exact], steepness[exact] = middle[exact], 1
+            fails = boxes.sides == FAILS
+            values[fails] = steepness[fails] = 0
+
+        slots = None
+        if self._ball.is_clipped:
+            highest = np.where(steepness + values > 0, np.minimum(middle + spread, cap), 0)
+            bent, slots = self._bent_terms(boxes, outline, highest, level)
+            values[slots >= 0] = bent.centre
+
+        # The margins break ties between capped terms in favour of those nearest the level.
+        samples = _lowest(values + 1e-9 * middle, len(self._weights) + _OPEN_RANKS)
+        rows = np.arange(boxes.size)[:, None]
+        margins = Linear(middle[rows, samples], self._slopes[samples] * boxes.radii[:, None])
+        terms = Linear(values[rows, samples], margins.slopes * steepness[rows, samples, None])
+        if slots is not None:
+            slots = slots[rows, samples]
+            terms.slopes[slots >= 0] = bent.slopes[slots[slots >= 0]]
+        n_settled = max(len(self._weights) - _OPEN_RANKS, 0)
+        mass = float(self._weights[n_settled:].sum())
+        feasibility = self._feasibility(boxes, middle, spread)
+        return Relaxed(
+            terms, needed, n_settled, mass, feasibility, samples, margins, cap, outline.rate
+        )
+
+    def returns_at(self, x: Array) -> Array:
+        """The samples' returns (B, H) at the points x, overestimated where pairs are merged."""
+        return self._returns + x @ self._slopes.T
+
+    def is_feasible(self, x: Array) -> Mask:
+        return (self._space.origin + x @ self._rising.T).min(axis=1) > -1e-4
+
+    def _outline(self, boxes: Boxes) -> Outline:
+        origin, (centres, radii, _) = self._space.origin, boxes
+        most = np.maximum(origin + centres @ self._rising.T + radii @ np.abs(self._rising).T, 0)
+        least = np.maximum(origin + centres @ self._falling.T - radii @ np.abs(self._falling).T, 0)
+        direction = (least + most) / np.linalg.norm(least + most, axis=1, keepdims=True)
+        rate = boxes.linear(direction @ origin, -self._space.slopes(-direction))
+        return Outline(least, most, direction, rate)
+
+    def _bent_terms(
+        self, boxes: Boxes, outline: Outline, highest: Array, level: float
+    ) -> tuple[Linear, Indices]:
+        """Terms for the pairs that may be clipped, and each pair's row among them or −1."""
+        samples, longest = self._ball.samples, self._ball.budget / self._weights[-1]
+        owners, rows = clipped_pairs(samples, self._smallest, highest, outline, longest)
+        slots = np.full(highest.shape, -1)
+        slots[owners, rows] = np.arange(len(rows))
+        rate = Linear(*(part[owners] for part in outline.rate))
+        outline = Outline(*(part[owners] for part in outline[:3]), rate)
+        each = Boxes(boxes.centres[owners], boxes.radii[owners], boxes.sides[:0])
+        return clipped_terms(self._space, samples[rows], each, outline, level, longest), slots
+
+    def _feasibility(self, boxes: Boxes, middle: Array, spread: Array) -> Linear:
+        """The few constraints that come closest to cutting each box: ρ ≥ 0, and u ≥ 0.
+
+        A failing sample adds no u ≤ 0. The level rises during a search, and a policy whose return
+        it overtakes has to stay in the branch that counts the sample as failed.
+        """
+        rows = np.arange(boxes.size)[:, None]
+        count = boxes.radii.shape[1] + 2
+        slopes = self._rising[self._space.basic]
+        centres = self._space.origin[self._space.basic] + boxes.centres @ slopes.T + 1e-12
+        nearest = _lowest(centres / (boxes.radii @ np.abs(slopes).T + 1e-100), count)
+        centres, slopes = centres[rows, nearest], slopes[nearest]
+        holds = boxes.sides == HOLDS
+        if holds.any():
+            nearest = _lowest(np.where(holds, middle / (spread + 1e-100), np.inf), 2 * count)
+            holds = holds[rows, nearest]
+            centres = np.hstack([centres, np.where(holds, middle[rows, nearest], 1)])
+            slopes = np.hstack([slopes, holds[..., None] * self._slopes[nearest]])
+        return Linear(centres, slopes * boxes.radii[:, None])
+
+
+def _lowest(table: Array, count: int) -> Indices:
+    """The columns of each row's ``count`` smallest entries, in rising order."""
+    if 2 * count >= table.shape[1]:
+        return np.argsort(table, axis=1)[:, :count]
+    chosen = np.argpartition(table, count, axis=1)[:, :count]
+    order = np.argsort(np.take_along_axis(table, chosen, axis=1), axis=1)
+    return np.take_along_axis(chosen, order, axis=1)
