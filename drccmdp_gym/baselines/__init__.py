@@ -1,0 +1,92 @@
+"""Stable-Baselines3 agents as fair opponents. Nothing here loads torch until it trains."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+
+from planners import checks
+
+DEFAULT_TIMESTEPS = 200_000
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """An SB3 class, with one set of hyperparameters for every environment."""
+
+    module: str
+    class_name: str
+    n_envs: int
+    hyperparameters: dict[str, Any]
+
+    def load(self) -> Any:
+        return getattr(checks.optional_module(self.module, "sb3"), self.class_name)
+
+    def check_options(self, options: dict[str, Any]) -> None:
+        taken = {"policy", "env", "seed", "_init_setup_model"}
+        known = [name for name in inspect.signature(self.load()).parameters if name not in taken]
+        for name in options:
+            checks.choice(f"{self.class_name} option", name, ["timesteps", "n_envs", *known])
+
+
+@dataclass(frozen=True)
+class _Decay:
+    """A learning rate that falls linearly to zero, to average out the noise in the rewards."""
+
+    start: float
+
+    def __call__(self, remaining: float) -> float:
+        return self.start * max(remaining, 0.0)
+
+
+_PPO = {
+    "n_steps": 32,
+    "batch_size": 512,
+    "n_epochs": 4,
+    "gae_lambda": 0.8,
+    "learning_rate": _Decay(2e-3),
+}
+_A2C = {"n_steps": 5, "gae_lambda": 0.8, "normalize_advantage": True, "learning_rate": _Decay(2e-3)}
+_DQN = {
+    "batch_size": 256,
+    "train_freq": 1,
+    "learning_starts": 2_000,
+    "target_update_interval": 1_000,
+    "exploration_fraction": 0.5,
+    "exploration_final_eps": 0.1,
+    "learning_rate": _Decay(2e-3),
+}
+BASELINES = {
+    "ppo": Algorithm("stable_baselines3", "PPO", 64, _PPO),
+    "a2c": Algorithm("stable_baselines3", "A2C", 64, _A2C),
+    "dqn": Algorithm("stable_baselines3", "DQN", 64, _DQN),
+    "qrdqn": Algorithm("sb3_contrib", "QRDQN", 64, _DQN | {"policy_kwargs": {"n_quantiles": 16}}),
+    "maskable-ppo": Algorithm("sb3_contrib", "MaskablePPO", 64, _PPO),
+}
+
+
+def train_baseline(
+    name: str,
+    env: gym.Env,
+    timesteps: int = DEFAULT_TIMESTEPS,
+    seed: int = 0,
+    *,
+    on_progress: Callable[[Any], None] | None = None,
+    **hyperparameters: Any,
+) -> Any:
+    """Train ``"ppo"``, ``"a2c"``, ``"dqn"``, ``"qrdqn"`` or ``"maskable-ppo"``; return SB3's model.
+
+    It trains on copies of ``env``, with its discount and with standardised rewards.
+
+    Args:
+        on_progress: Called with the model at the start, about twenty times on the way, and at the end.
+        hyperparameters: ``n_envs``, and anything that the SB3 class takes.
+    """
+    algorithm = BASELINES[checks.choice("baseline", name, BASELINES)]
+    algorithm.check_options(hyperparameters)
+    timesteps, seed = checks.count("timesteps", timesteps), checks.count("seed", seed, minimum=0)
+    from drccmdp_gym.baselines.training import train
+
+    return train(algorithm, env, timesteps, seed, on_progress, hyperparameters)

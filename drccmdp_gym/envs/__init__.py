@@ -1,0 +1,15 @@
+"""The environments. Importing this registers them with Gymnasium."""
+
+import gymnasium as gym
+
+for _id, _module, _class, _time_limit in (
+    ("MachineReplacement-v0", "machine_replacement", "MachineReplacementEnv", 100),
+    ("SkewedMachineReplacement-v0", "skewed_machine", "SkewedMachineReplacementEnv", 300),
+    ("RandomRewardMDP-v0", "tabular", "RandomRewardEnv", 300),
+):
+    gym.register(
+        _id,
+        entry_point=f"{__name__}.{_module}:{_class}",
+        vector_entry_point=f"{__name__}.{_module}:make_vector",
+        max_episode_steps=_time_limit,
+    )

@@ -1,0 +1,135 @@
+"""The tabular core. Named environments only build its data."""
+
+from bisect import bisect_right
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from drccmdp_gym.envs import episodes, rendering
+from drccmdp_gym.envs.vector import vectorised
+from drccmdp_gym.rewards.binding import bind, gaussian
+from drccmdp_gym.sampling import RowSampler
+from planners import MDP
+from planners.checks import Mask
+from planners.distributions import Distribution
+
+
+class RandomRewardEnv(gym.Env):
+    """``RandomRewardMDP-v0``: any MDP, with a random reward vector.
+
+    ## Spaces
+    Observations are the states and actions are the MDP's, both ``Discrete``.
+
+    ## Start
+    Drawn from ``mdp.initial``, unless ``reset`` gets ``options={"state": s}``.
+
+    ## Rewards
+    The entry of the reward vector for the state and action. ``options={"reward_vector": r}`` fixes
+    the vector for one episode.
+
+    ## Episode end
+    Nothing terminates. The registered time limit truncates after 300 steps.
+
+    ## Info
+    ``action_mask``: int8, 1 for each action that is available in the new state.
+
+    ## Arguments
+    - ``mdp``: a ``planners.MDP``.
+    - ``rewards``: a family's name, a configured family, or an object with ``.sample(n, rng)``.
+    - ``mean``, ``covariance``: the moments that a family is matched to. Gaussian by default.
+    - ``reward_draw``: ``"episode"`` keeps the vector from reset on, ``"step"`` redraws it each step.
+    """
+
+    metadata = rendering.METADATA
+
+    def __init__(
+        self,
+        mdp: MDP | None = None,
+        rewards: Any = None,
+        reward_draw: str = "episode",
+        render_mode: str | None = None,
+        *,
+        mean: Any = None,
+        covariance: Any = None,
+    ) -> None:
+        if not isinstance(mdp, MDP):
+            raise ValueError(f"this environment needs mdp=, a planners.MDP; got {mdp!r}")
+        if (mean is None) != (covariance is None):
+            raise ValueError("pass mean= and covariance= together; covariance=0 means no noise")
+        if mean is not None:
+            mean = episodes.fixed_vector(mdp, mean, "mean")
+        nominal = None if mean is None else gaussian(mean, covariance)
+        self.mdp = mdp
+        self.render_mode = rendering.checked_mode(render_mode)
+        self.observation_space = gym.spaces.Discrete(mdp.n_states)
+        self.action_space = gym.spaces.Discrete(mdp.n_actions)
+        self._source = episodes.RewardSource(bind(rewards, nominal, mdp.n_pairs), reward_draw)
+        self._moves, self._starts = RowSampler(mdp.transitions), RowSampler(mdp.initial[None])
+        self._rows: dict[int, tuple[list[float], list[int]]] = {}
+        self._masks = mdp.available.astype(np.int8)
+        self._seeded_from: np.random.Generator | None = None
+        self._state = -1
+        self._last: rendering.Step | None = None
+
+    @property
+    def rewards(self) -> Distribution:
+        """The distribution of the reward vector, with ``mean``, ``covariance`` and ``sample``."""
+        return self._source.distribution
+
+    @property
+    def reward_draw(self) -> str:
+        return self._source.reward_draw
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        vector, state = episodes.reset_options(options)
+        if vector is not None:
+            vector = episodes.fixed_vector(self.mdp, vector)
+        if state is not None:
+            state = episodes.index_below("state", state, self.mdp.n_states)
+        super().reset(seed=seed)
+        if self._seeded_from is not self.np_random:
+            # Separate streams: rewards do not depend on the actions, nor moves on the agent's seed.
+            self._seeded_from = self.np_random
+            self._move_rng, self._reward_rng = self.np_random.spawn(2)
+        self._source.start_episode(self._reward_rng, vector)
+        if state is None:
+            state = self._starts.draw(np.zeros(1, np.intp), self._move_rng.random(1)).item()
+        self._state, self._last = state, None
+        return state, {"action_mask": self._masks[state].copy()}
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        n_actions = self.mdp.n_actions
+        action = episodes.index_below("action", action, n_actions)
+        pair = self._state * n_actions + action
+        cumulative, successors = self._rows.get(pair) or self._load_row(pair)
+        reward = self._source.pay(pair)
+        self._last = (pair, reward)
+        state = self._state = successors[bisect_right(cumulative, self._move_rng.random())]
+        return state, reward, False, False, {"action_mask": self._masks[state].copy()}
+
+    def action_masks(self) -> Mask:
+        """The actions available now, as MaskablePPO asks for them."""
+        return self.mdp.available[self._state].copy()
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        vector = self._source.vector
+        if vector is None:
+            raise gym.error.ResetNeeded("call reset() before render()")
+        return rendering.render(self.render_mode, self.mdp, vector, self._state, self._last)
+
+    def _load_row(self, pair: int) -> tuple[list[float], list[int]]:
+        if self._state < 0:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        if not self.mdp.available.flat[pair]:
+            raise episodes.unavailable(self.mdp, pair)
+        row = self._rows[pair] = self._moves.row(pair)
+        return row
+
+
+make_vector = partial(vectorised, RandomRewardEnv)

@@ -1,0 +1,149 @@
+"""Many copies of a tabular environment, stepped by array operations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from drccmdp_gym.envs import episodes, rendering
+from drccmdp_gym.sampling import RowSampler
+from planners import MDP, checks
+from planners.checks import Array, Indices, Mask
+from planners.distributions import Distribution
+
+
+class TabularVectorEnv(VectorEnv):
+    """What ``gym.make_vec`` returns. All copies truncate together, and reset on the next step.
+
+    ``reset`` takes the options ``state`` (one, or one a copy) and ``reward_vector`` (one, or K of
+    them where K divides ``num_envs``: consecutive copies then share a vector).
+    """
+
+    metadata = rendering.METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        mdp: MDP,
+        rewards: Distribution,
+        num_envs: int,
+        reward_draw: str = "episode",
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        self.mdp, self.rewards = mdp, rewards
+        self.num_envs = checks.count("num_envs", num_envs)
+        self.reward_draw = checks.choice("reward_draw", reward_draw, episodes.REWARD_DRAWS)
+        unlimited = max_episode_steps in (None, -1)
+        self.max_episode_steps = (
+            None if unlimited else checks.count("max_episode_steps", max_episode_steps)
+        )
+        self.render_mode = rendering.checked_mode(render_mode)
+        self.single_observation_space = gym.spaces.Discrete(mdp.n_states)
+        self.single_action_space = gym.spaces.Discrete(mdp.n_actions)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._moves, self._starts = RowSampler(mdp.transitions), RowSampler(mdp.initial[None])
+        self._masks = None if mdp.available.all() else mdp.available.astype(np.int8)
+        self._seeded_from: np.random.Generator | None = None
+        self._elapsed = -1
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Indices, dict[str, Any]]:
+        vectors, states = episodes.reset_options(options)
+        if vectors is not None:
+            vectors = self._fixed_vectors(vectors)
+        if states is not None:
+            states = self._per_copy(
+                "state",
+                np.resize(states, self.num_envs) if np.ndim(states) == 0 else states,
+                self.mdp.n_states,
+            )
+        super().reset(seed=seed)
+        if self._seeded_from is not self.np_random:
+            self._seeded_from = self.np_random
+            self._move_rng, self._reward_rng = self.np_random.spawn(2)
+        self._is_held = vectors is not None or self.reward_draw == "episode"
+        self._vectors = (
+            self.rewards.sample(self.num_envs, self._reward_rng) if vectors is None else vectors
+        )
+        copies_per_vector = self.num_envs // len(self._vectors)
+        self._offsets = np.arange(self.num_envs) // copies_per_vector * self.mdp.n_pairs
+        if states is None:
+            rows = np.zeros(self.num_envs, np.intp)
+            states = self._starts.draw(rows, self._move_rng.random(self.num_envs))
+        self._states, self._elapsed = states.copy(), 0
+        return states.copy(), self._info()
+
+    def step(self, actions: Any) -> tuple[Indices, Array, Mask, Mask, dict[str, Any]]:
+        if self._elapsed < 0:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        never = np.zeros(self.num_envs, dtype=bool)
+        if self._elapsed == self.max_episode_steps:
+            states, info = self.reset()
+            return states, np.zeros(self.num_envs), never, never.copy(), info
+        pairs = self._states * self.mdp.n_actions
+        pairs += self._per_copy("action", actions, self.mdp.n_actions)
+        if self._masks is not None and not (offered := self._masks.take(pairs)).all():
+            raise episodes.unavailable(self.mdp, int(pairs[offered.argmin()]))
+        if not self._is_held:
+            self._vectors = self.rewards.sample(self.num_envs, self._reward_rng)
+        rewards = self._vectors.take(self._offsets + pairs)
+        self._states = self._moves.draw(pairs, self._move_rng.random(self.num_envs))
+        self._elapsed += 1
+        truncated = ~never if self._elapsed == self.max_episode_steps else never.copy()
+        return self._states.copy(), rewards, never, truncated, self._info()
+
+    def action_masks(self) -> Mask:
+        """The actions available now, as (num_envs, A)."""
+        return self.mdp.available[self._states]
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        vectors = self._vectors[self._offsets // self.mdp.n_pairs]
+        return tuple(
+            rendering.render(self.render_mode, self.mdp, vector, int(state), None)
+            for vector, state in zip(vectors, self._states, strict=True)
+        )
+
+    def _info(self) -> dict[str, Any]:
+        if self._masks is None:
+            masks = np.ones((self.num_envs, self.mdp.n_actions), dtype=np.int8)
+        else:
+            masks = self._masks.take(self._states, axis=0)
+        return {"action_mask": masks, "_action_mask": np.ones(self.num_envs, dtype=bool)}
+
+    def _per_copy(self, name: str, values: Any, limit: int) -> Indices:
+        indices = episodes.indices_below(name, values, limit)
+        if indices.shape != (self.num_envs,):
+            raise ValueError(f"{name}s must have shape ({self.num_envs},), got {indices.shape}")
+        return indices
+
+    def _fixed_vectors(self, value: Any) -> Array:
+        vectors = checks.finite_array("reward_vector", value)
+        layouts = (self.mdp.shape, (self.mdp.n_pairs,))
+        if vectors.shape in layouts:
+            vectors = vectors[None]
+        if vectors.shape[1:] not in layouts or not vectors.size or self.num_envs % len(vectors):
+            raise ValueError(
+                f"reward_vector must have shape ({self.mdp.n_pairs},), or (K, {self.mdp.n_pairs}) "
+                f"where K divides {self.num_envs}; got {vectors.shape}"
+            )
+        return vectors.reshape(len(vectors), -1).copy()
+
+
+def vectorised(
+    env_class: Callable[..., Any],
+    num_envs: int = 1,
+    max_episode_steps: int | None = None,
+    **options: Any,
+) -> TabularVectorEnv:
+    """The vector form of ``env_class(**options)``."""
+    env = env_class(**options)
+    return TabularVectorEnv(
+        env.mdp, env.rewards, num_envs, env.reward_draw, max_episode_steps, env.render_mode
+    )

@@ -1,0 +1,51 @@
+"""From a ``rewards`` argument to a distribution with ``mean``, ``covariance`` and ``sample``."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from drccmdp_gym.rewards.foreign import ForeignDistribution
+from planners import checks
+from planners.covariance import as_covariance
+from planners.distributions import Distribution, Elliptical
+
+
+class RewardSpec(ABC):
+    """A description of rewards that becomes a distribution once it meets an environment."""
+
+    @abstractmethod
+    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
+        """``nominal`` is the environment's own distribution, if it has one."""
+
+
+def gaussian(mean: Any, covariance: Any) -> Distribution:
+    vector = checks.reward_vector("mean", mean)
+    return Elliptical(vector, as_covariance(covariance, len(vector)))
+
+
+def bind(rewards: Any, nominal: Distribution | None, n_pairs: int) -> Distribution:
+    """The distribution that ``rewards`` describes. None means ``nominal`` itself."""
+    from drccmdp_gym.rewards.families import Family
+
+    if isinstance(rewards, str):
+        rewards = Family(rewards)
+    if rewards is None:
+        rewards = required(nominal)
+    elif isinstance(rewards, RewardSpec):
+        rewards = rewards.bind(nominal, n_pairs)
+    elif not isinstance(rewards, Distribution):
+        return ForeignDistribution(rewards, n_pairs)
+    if len(rewards.mean) != n_pairs:
+        raise ValueError(
+            f"the rewards have {len(rewards.mean)} entries, but the MDP has {n_pairs} "
+            "state-action pairs"
+        )
+    return rewards
+
+
+def required(nominal: Distribution | None) -> Distribution:
+    if nominal is None:
+        raise ValueError(
+            "these rewards need moments to match: pass mean= and covariance=, or give rewards= an "
+            "object with .sample(n, rng)"
+        )
+    return nominal

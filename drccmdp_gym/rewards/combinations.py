@@ -1,0 +1,108 @@
+"""Rewards built from other rewards, or from data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from drccmdp_gym.rewards.binding import RewardSpec, bind
+from planners import checks
+from planners.checks import Array
+from planners.covariance import FactorCovariance
+from planners.distributions import Atoms, Distribution
+
+
+class Resampled(Atoms):
+    """Draws uniformly from observed reward vectors, given as (H, S·A) or (H, S, A)."""
+
+    def __init__(self, samples: ArrayLike) -> None:
+        points = checks.sample_matrix(samples).copy()
+        super().__init__(points, np.full(len(points), 1 / len(points)))
+
+
+class Mixture(RewardSpec):
+    """Each reward vector comes whole from one of ``components``, chosen by ``weights``.
+
+    A component is anything that ``rewards`` accepts. The weights are equal by default.
+    """
+
+    def __init__(self, components: Sequence[Any], weights: ArrayLike | None = None) -> None:
+        if isinstance(components, str) or not len(components):
+            raise ValueError("a mixture needs a list of at least one component")
+        self.components = list(components)
+        equal = np.full(len(components), 1 / len(components))
+        self.weights = checks.probabilities(
+            "weights", equal if weights is None else weights, len(equal)
+        )
+
+    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
+        parts = [bind(component, nominal, n_pairs) for component in self.components]
+        return _Mixed(parts, self.weights)
+
+
+class Shifted(RewardSpec):
+    """``rewards`` with ``shift`` added to the mean, and deviations from it multiplied by ``scale``.
+
+    ``rewards`` is the environment's own by default. ``shift`` is a number or a reward vector.
+    """
+
+    def __init__(self, rewards: Any = None, shift: ArrayLike = 0.0, scale: float = 1.0) -> None:
+        self.rewards = rewards
+        self.shift = checks.finite_array("shift", shift).flatten()
+        self.scale = checks.number("scale", scale, 0, ends="[)")
+
+    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
+        if len(self.shift) not in (1, n_pairs):
+            raise ValueError(f"shift must be one number or {n_pairs}, got {len(self.shift)}")
+        return Affine(bind(self.rewards, nominal, n_pairs), self.shift, self.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Distribution):
+    base: Distribution
+    shift: Array
+    scale: Array | float
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.base.mean + self.shift
+
+    @cached_property
+    def covariance(self) -> FactorCovariance:
+        return self.base.covariance._scaled(self.scale)
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.mean + self.scale * (self.base.sample(n, rng) - self.base.mean)
+
+
+@dataclass(frozen=True, eq=False)
+class _Mixed(Distribution):
+    parts: list[Distribution]
+    weights: Array
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.weights @ np.stack([part.mean for part in self.parts])
+
+    @cached_property
+    def covariance(self) -> FactorCovariance:
+        blocks, diagonal = [], np.zeros(len(self.mean))
+        for weight, part in zip(self.weights, self.parts, strict=True):
+            between = (part.mean - self.mean)[:, None]
+            blocks += [np.sqrt(weight) * block for block in (part.covariance.factors, between)]
+            diagonal += weight * part.covariance.diagonal
+        if any(map(sparse.issparse, blocks)):
+            return FactorCovariance(sparse.hstack(list(map(sparse.csr_array, blocks))), diagonal)
+        return FactorCovariance(np.hstack(blocks), diagonal)
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+        sources = rng.choice(len(self.parts), n, p=self.weights)
+        draws = np.empty((n, len(self.mean)))
+        for index in np.unique(sources):
+            rows = sources == index
+            draws[rows] = self.parts[index].sample(int(rows.sum()), rng)
+        return draws
