@@ -177,7 +177,7 @@ def _cone_sizes(cone: ConeSet, parameter: str, epsilon: float) -> list[float]:
             return math.inf
 
     sizes = set()
-    for margin in _MARGINS[_MARGINS > kappa(-25)]:
+    for margin in _MARGINS[kappa(-25) < _MARGINS]:
         low, high = -25.0, 15.0
         for _ in range(20):
             middle = (low + high) / 2

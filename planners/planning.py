@@ -107,7 +107,7 @@ def plan(
 
 
 def certify(mdp: MDP, policy: ArrayLike, ambiguity: AmbiguitySet, epsilon: float = 0.1) -> float:
-    """The return that any (S, A) ``policy`` can promise with probability 1 − ε throughout the set."""
+    """What any (S, A) ``policy`` can promise with probability 1 − ε throughout the set."""
     fitted = _fitted(mdp, ambiguity)
     return fitted.guarantee(mdp.occupancy(policy).ravel(), checks.risk_level(epsilon))
 

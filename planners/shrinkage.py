@@ -15,7 +15,7 @@ def estimate_moments(
 ) -> tuple[Array, FactorCovariance]:
     """The sample mean, in the shape of one sample, and a shrunk covariance.
 
-    ``shrinkage`` is the target: a multiple of the ``"identity"`` (Ledoit and Wolf's own), the sample
+    ``shrinkage`` is the target: a multiple of the ``"identity"`` (the original), the sample
     ``"variances"`` (the same applied to correlations), or ``"none"``. Columns that never vary, such
     as a terminal state's, take no part and keep zero variance.
     """

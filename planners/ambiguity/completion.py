@@ -89,7 +89,7 @@ def _rotate_into_orthant(mean: Array, root: Array) -> Atoms | None:
     live = lengths > 1e-12 * lengths[1:].max()
     live[0] = True
     # The rows span few dimensions, and an orthogonal change of basis keeps B Bᵀ.
-    basis = np.linalg.qr((moments[live] / lengths[live, None]).T, mode="r").T
+    basis = np.linalg.qr((moments[live] / lengths[live, None]).T).R.T
     n_atoms = 2 * basis.shape[1]
     margin = 0.02 / np.sqrt(n_atoms)
     target = np.random.default_rng(0).random((len(basis), n_atoms)) ** 4

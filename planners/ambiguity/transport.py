@@ -30,17 +30,17 @@ def lowest(values: Array, count: int) -> Indices:
 
 
 def flood_level(values: Array, weights: Array, budget: float | Array) -> Array:
-    """The y at which Σ wᵢ (v₍ᵢ₎ − y)⁺ over the lowest values equals ``budget``, on the last axis."""
+    """The y at which Σ wᵢ (v₍ᵢ₎ − y)⁺ over the last axis's lowest values is ``budget``."""
     count = len(weights)
     falling = np.sort(np.partition(values, count - 1)[..., :count])[..., ::-1]
     sums = np.cumsum(falling * weights[::-1], axis=-1) - np.expand_dims(budget, -1)
     return np.max(sums / np.cumsum(weights[::-1]), axis=-1)
 
 
-def clipped_moves(points: Array, direction: Array, weights: Array, level: float) -> Array:
+def clipped_moves(points: Array, direction: Array, weights: Array, level: Array | float) -> Array:
     """For each row ξ, the move min(ξ, λ·direction) with the least λ ≥ 0 that reaches ``level``.
 
-    That is, ``weights @ (ξ − move) <= level``. With both vectors equal to ρ, it leads to the nearest
+    That is, ``weights @ (ξ − move) <= level``. With both vectors ρ, it leads to the nearest
     nonnegative failing point. ``direction`` must be positive wherever ``weights`` is, and
     ``level`` ≥ 0. Newton's method is exact here: each step clips a coordinate or is the last.
     """

@@ -15,7 +15,7 @@ Nonnegative support adds a, b ≥ 0. By duality, any vectors s and e with
     μᵀs − √δ₁ ‖Lᵀs‖ − √δ₂ ‖Lᵀe‖                  (centred),
     μᵀs − √δ₁ ‖z‖ − √δ₂ ‖[Lᵀs − z, Lᵀe]‖_nuclear   (uncentred, for any z).
 
-Both sides are evaluated here from repaired solver output, so neither rests on the solver's accuracy.
+Both sides are evaluated here from repaired solver output, so neither rests on its accuracy.
 """
 
 import math

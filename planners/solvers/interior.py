@@ -31,4 +31,6 @@ def solve(problem: Problem[ConeSet], kappa: float) -> Answer:
 
 def reward_from_dual(cone: ConeSet, kappa: float, dual: Array) -> Array:
     """μ + κLu, with the cone constraint's dual u pulled into the unit ball."""
-    return cone.mean + kappa * cone.covariance._from_latent(dual / max(np.linalg.norm(dual), 1.0))
+    return cone.mean + kappa * cone.covariance._from_latent(
+        dual / np.maximum(np.linalg.norm(dual), 1)
+    )

@@ -96,7 +96,7 @@ def _best_weights(
     active = np.ones(size + 1, dtype=bool)
 
     def deviation(point: Array) -> float:
-        return math.sqrt(max(variance + point @ (2 * cross + gram @ point), floor))
+        return math.sqrt(max(variance + float(point @ (2 * cross + gram @ point)), floor))
 
     for _ in range(3 * size):
         solution = np.zeros((size + 1, 2))

@@ -21,7 +21,7 @@ def solve(problem: Problem[MomentSet]) -> Answer:
     attack = form.free_attack(occupancy)
     if is_nonnegative(attack):
         answer = answer._replace(upper_bound=_best_return(problem, attack.bad))
-        gap = answer.upper_bound - occupancy @ attack.bad
+        gap = answer.upper_bound - float(occupancy @ attack.bad)
         exact = gap <= 2 * problem.target_gap(occupancy)
     else:
         attack, exact = form.into_orthant(attack), False

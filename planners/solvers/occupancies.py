@@ -60,7 +60,7 @@ def without_noise(problem: Problem[AmbiguitySet], point: Array, response: Respon
     mdp, greedy = problem.mdp, response.policy()
     raw = policy_from(mdp, point, greedy)
     occupancy = occupancy_of(mdp, raw)
-    loss = -response.advantages.ravel() / (problem.scale(occupancy) or 1.0)
+    loss = -response.advantages.ravel() / problem.scale(occupancy)
     noise = (loss > 1e-5) & (occupancy * mdp.n_states < np.minimum(loss, 1e-3))
     if not occupancy[noise].any():
         return policy_from(mdp, occupancy, greedy)

@@ -51,6 +51,7 @@ def best_response(
     """Policy iteration until no action gains more than ``accuracy``, or until the deadline."""
     states = np.arange(mdp.n_states)
     table = reward.reshape(mdp.shape)
+    values: Array
     if start is None:
         actions = np.where(mdp.available, table, -np.inf).argmax(axis=1)
         chain, values = mdp._chain(actions), np.zeros(mdp.n_states)

@@ -47,7 +47,7 @@ class Problem(Generic[SetT]):
         the floor that rounding imposes.
         """
         magnitudes = self.ambiguity.magnitudes
-        return max(float(occupancy @ magnitudes), 1e-7 * float(magnitudes.max()))
+        return max(float(occupancy @ magnitudes), 1e-7 * float(magnitudes.max())) or 1.0
 
     def target_gap(self, occupancy: Array) -> float:
         """The gap that solvers aim for: inside the tolerance, to leave room for rounding."""

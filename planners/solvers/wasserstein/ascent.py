@@ -58,8 +58,13 @@ def climb(problem: Problem[Wasserstein], occupancy: Array) -> Array:
         response = respond(problem, gradient(problem, best.occupancy), response)
         origin = best.occupancy
         direction = response.occupancy(problem.mdp) - origin
-        gains = [best.offer(origin + step * direction) for step in _STEPS if problem.seconds_left]
-        if not any(gains):
+        improved = False
+        for step in _STEPS:
+            gained = best.offer(origin + step * direction)
+            if (improved and not gained) or not problem.seconds_left:
+                break
+            improved |= gained
+        if not improved:
             break
     polish(problem, best)
     return best.occupancy

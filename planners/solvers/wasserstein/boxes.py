@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from planners.checks import Array, Indices, Mask
+from planners.checks import Array, Indices
 
 FAILS, UNDECIDED, HOLDS = -1, 0, 1
 
@@ -38,11 +38,15 @@ class Boxes(NamedTuple):
     def size(self) -> int:
         return len(self.centres)
 
-    def take(self, rows: slice | Indices | Mask) -> "Boxes":
-        return Boxes(*(part[rows] for part in self))
+    def take(self, rows: slice | Indices) -> "Boxes":
+        return Boxes(self.centres[rows], self.radii[rows], self.sides[rows])
 
     def joined(self, other: "Boxes") -> "Boxes":
-        return Boxes(*map(np.concatenate, zip(self, other, strict=True)))
+        return Boxes(
+            np.vstack([self.centres, other.centres]),
+            np.vstack([self.radii, other.radii]),
+            np.vstack([self.sides, other.sides]),
+        )
 
     def linear(self, constant: Array, slopes: Array) -> Linear:
         """One function ``constant + slopesᵀx`` a box."""

@@ -20,6 +20,8 @@ from planners.solvers.wasserstein.relaxation import Relaxation, Relaxed
 
 _BATCH_ENTRIES = 1_500_000
 _SHORT_TAIL = 6
+_TRUST_REGIONS = np.geomspace(0.1, 1e-5, 9)
+_MAX_REFINEMENTS = 50
 _MAX_SAMPLES_TO_BRANCH_ON = 2_000
 
 
@@ -63,17 +65,16 @@ class Search:
         relaxed = self._relaxation.relax(boxes, self.level, slack=self.gap / 4)
         cut = best_cut(relaxed)
         low, high = surviving_part(cut.line, relaxed.feasibility)
-        alive = (low <= high).all(axis=1)
-        if not alive.any():
+        alive = np.flatnonzero((low <= high).all(axis=1))
+        if not alive.size:
             return
         optima = boxes.centres + boxes.radii * cut.point
         self._try_points(optima[alive], (cut.line.centre + cut.line.reach)[alive])
-        is_tiny = (boxes.radii < 1e-11 * self._space.limits).all(axis=1)
+        self.is_stuck |= bool((boxes.radii[alive] < 1e-11 * self._space.limits).all(axis=1).any())
         blame, samples = self._blame(boxes, relaxed, cut)
         centres, radii = boxes.radii * (low + high) / 2, boxes.radii * (high - low) / 2
         shrunk = Boxes(boxes.centres + centres, radii, boxes.sides).take(alive)
         axes = (blame * (high - low))[alive].argmax(axis=1)
-        self.is_stuck |= bool(np.any(alive & is_tiny))
         self._stack.append(self._divided(shrunk, axes, samples[alive]))
 
     def _pop(self) -> Boxes:
@@ -87,20 +88,23 @@ class Search:
     def _blame(self, boxes: Boxes, relaxed: Relaxed, cut: Cut) -> tuple[Array, Indices]:
         """Each coordinate's part in the cut's overestimate, and a sample to branch on or −1."""
         margins, rows = relaxed.margins, np.arange(boxes.size)
-        excess = np.maximum(relaxed.terms.centre - np.clip(margins.centre, 0, relaxed.cap), 0)
         # Terms outside this cut may enter the children's, so they count a little.
+        excess = (cut.shares + 0.1) * np.maximum(relaxed.excess, 0)
         spreads = np.abs(margins.slopes)
-        per_spread = (cut.shares + 0.1) * excess / (spreads.sum(axis=2) + 1e-150)
+        per_spread = excess / (spreads.sum(axis=2) + 1e-150)
         sways = self._lengths * boxes.radii
+        # A clipped move's cost also depends on the direction of ρ, along every coordinate.
+        turning = (excess * relaxed.is_bent).sum(axis=1) / (sways.sum(axis=1) + 1e-150)
         norms = np.maximum(relaxed.rate.centre, sways.sum(axis=1) / 10)[:, None]
         bending = self._problem.ambiguity.budget * sways**2 / (4 * norms)
-        blame = (per_spread[:, None] @ spreads)[:, 0] + bending + 1e-6 * relaxed.cap * sways
+        blame = (per_spread[:, None] @ spreads)[:, 0] + bending
+        blame += (turning[:, None] + 1e-6 * relaxed.cap) * sways
         if not boxes.sides.size:
             return blame, np.full(boxes.size, -1)
         exact = np.clip(margins.at(cut.point), 0, relaxed.cap)
         errors = cut.shares * np.maximum(relaxed.terms.at(cut.point) - exact, 0)
         undecided = boxes.sides[rows[:, None], relaxed.samples] == UNDECIDED
-        curable = errors * (undecided & (np.abs(margins.centre) < margins.reach))
+        curable = errors * (undecided & ~relaxed.is_bent & (np.abs(margins.centre) < margins.reach))
         worth_it = 2 * curable.sum(axis=1) > errors.sum(axis=1) + bending.sum(axis=1)
         return blame, np.where(worth_it, relaxed.samples[rows, curable.argmax(axis=1)], -1)
 
@@ -120,7 +124,7 @@ class Search:
 
     def _try_points(self, x: Array, promise: Array) -> None:
         """Offer the incumbent the most promising of the relaxations' optima."""
-        mdp, ball = self._problem.mdp, self._problem.ambiguity
+        ball = self._problem.ambiguity
         points = self._space.points(x)
         budgets = ball.budget * np.linalg.norm(points, axis=1)
         values = transport.flood_level(self._relaxation.returns_at(x), self._weights, budgets)
@@ -130,8 +134,27 @@ class Search:
         if ball.is_clipped:  # The closed form underestimates these guarantees.
             picks = {top, int(promise.argmax())}
         for pick in sorted(picks):
-            if self._best.offer(occupancy_of(mdp, policy_from(mdp, points[pick]))):
+            if self._offer(x[pick]):
                 polish(self._problem, self._best)
+                if ball.is_clipped:
+                    self._refine(x[pick])
         # A merged coordinate that beats the level, where no policy does, can never be discarded.
         relies_on_merging = np.any(self._space.merged & (x[top] > 1e-3 * self._space.limits))
         self.is_stuck |= bool(relies_on_merging and values[top] > self.level)
+
+    def _refine(self, x: Array) -> None:
+        """Trust-region steps with the relaxation as the model. ``polish`` knows no clipping."""
+        radii = np.outer(_TRUST_REGIONS, self._space.limits)
+        for _ in range(_MAX_REFINEMENTS):
+            low = np.maximum(x - radii, 0)
+            boxes = Boxes(low + radii, radii, np.zeros((len(radii), 0), dtype=np.int8))
+            relaxed = self._relaxation.relax(boxes, self.level, slack=0.0)
+            optima = boxes.centres + radii * best_cut(relaxed).point
+            better = [point for point in optima if self._offer(point)]
+            if not better or not self._problem.seconds_left:
+                return
+            x = better[-1]
+
+    def _offer(self, x: Array) -> bool:
+        mdp = self._problem.mdp
+        return self._best.offer(occupancy_of(mdp, policy_from(mdp, self._space.points(x))))

@@ -1,9 +1,9 @@
 """Overestimates of the cost of samples whose straight move would leave the orthant.
 
-Such a sample follows the path z(λ) = max(ξ − λg, 0) instead. Take a *short* point of the path that
-no policy in the box fails before, and a *long* one at which they all fail. Each policy then fails
-at a mixture of the two, whose cost is at most the same mixture of their costs. Both the gap between
-the points and the error in the mixture's weight shrink with the box, so this is second order too.
+Such a sample follows the path z(λ) = max(ξ − λg, 0) instead. Take a *long* point of the path, at
+which every policy in the box fails, and any *short* one before it. Each policy then fails at a
+mixture of the two, whose cost is at most the same mixture of their costs. Both the gap between the
+points and the error in the mixture's weight shrink with the box, so this is second order too.
 """
 
 from typing import NamedTuple
@@ -39,25 +39,47 @@ def clipped_pairs(
 
 def clipped_terms(
     space: PolicySpace, points: Array, boxes: Boxes, outline: Outline, level: float, longest: float
-) -> Linear:
-    """Lines above m · min(cost, ``longest``), for one sample and one box a row."""
+) -> tuple[Linear, Array]:
+    """Lines above m · min(cost, ``longest``), for one sample and one box a row.
+
+    Also returns the cost at the box's centre, times m, to show how loose the line is.
+    """
     least, most, direction, rate = outline
-    short = clipped_moves(points, direction, least, level)
-    long = clipped_moves(points, direction, most, level)
+
+    def above(vectors: Array) -> Linear:
+        """A line above ρᵀz on the box, for each row z."""
+        return boxes.linear(vectors @ space.origin, space.slopes(vectors))
+
+    def reaching(weights: Array, levels: Array | float) -> Array:
+        return clipped_moves(points, direction, weights, levels)
+
+    middle = (least + most) / 2
+    central = reaching(middle, level)
+    sway = 1.2 * above(points - central).reach[:, None]
+    short, long = reaching(middle, level + sway), reaching(middle, np.maximum(level - sway, 0))
+    # The long point is a guess that needs checking. The one that ``most`` gives is safe but far.
+    at_long = above(points - long)
+    unsafe = at_long.centre + at_long.reach > level
+    long[unsafe] = clipped_moves(points[unsafe], direction[unsafe], most[unsafe], level)
+    short = np.minimum(short, long)
+
     near, far = np.linalg.norm(short, axis=1), np.linalg.norm(long, axis=1)
-    left = boxes.linear((points - short) @ space.origin - level, space.slopes(points - short))
-    height, steepness = chord(left.centre, left.reach)
-    price = np.maximum(far - near, 0) / np.maximum(np.sum(least * (long - short), axis=1), 1e-100)
+    rise = above(short - long)
+    drop = np.maximum(np.sum(least * (long - short), axis=1), -rise.centre - rise.reach)
+    price = (far - near) / np.maximum(drop, 1e-100)
+    at_short = above(points - short)
+    height, steepness = chord(
+        price * (at_short.centre - level), price * at_short.reach, np.maximum(longest - near, 0)
+    )
     ceiling = np.minimum(far, longest)
-    sloped = near + price * height < ceiling
+    sloped = near + height < ceiling
     cost = Linear(
-        np.where(sloped, near + price * height, ceiling),
-        (sloped * price * steepness)[:, None] * left.slopes,
+        np.where(sloped, near + height, ceiling),
+        (sloped * price * steepness)[:, None] * at_short.slopes,
     )
     # The product is linearised. The second part keeps it nonnegative where m is not.
     margin = rate.reach * cost.reach
     margin += np.maximum(rate.reach - rate.centre, 0) * (cost.centre + cost.reach)
-    return Linear(
-        rate.centre * cost.centre + margin,
-        rate.centre[:, None] * cost.slopes + cost.centre[:, None] * rate.slopes,
-    )
+    slopes = rate.centre[:, None] * cost.slopes + cost.centre[:, None] * rate.slopes
+    exact = rate.centre * np.minimum(np.linalg.norm(central, axis=1), longest)
+    return Linear(rate.centre * cost.centre + margin, slopes), exact

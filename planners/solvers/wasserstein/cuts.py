@@ -39,7 +39,9 @@ def best_cut(relaxed: Relaxed) -> Cut:
     weights = np.hstack([shares, np.maximum(np.nan_to_num(multipliers, posinf=0), 0)])
     centres = weights * np.hstack([terms.centre, feasibility.centre])
     slopes = weights[:, None, :] @ np.hstack([terms.slopes, feasibility.slopes])
-    line = Linear(settled.centre + centres.sum(axis=1), settled.slopes + slopes[:, 0])
+    # Capped terms meet the need exactly, and rounding must not tip that into a failure.
+    rounding = 1e-11 * (np.abs(centres).sum(axis=1) + np.abs(needed.centre) + needed.reach)
+    line = Linear(settled.centre + centres.sum(axis=1) + rounding, settled.slopes + slopes[:, 0])
     shares = np.hstack([np.ones((len(shares), n_settled)), shares])
     return Cut(line, np.clip(np.nan_to_num(point), -1, 1), shares)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.solvers.occupancies import policy_from, without_noise
+from planners.solvers.occupancies import without_noise
 from planners.solvers.problem import Answer, Problem
 from planners.solvers.wasserstein.ascent import Incumbent, climb, gradient, respond, starts
 from planners.solvers.wasserstein.branch_and_bound import Search

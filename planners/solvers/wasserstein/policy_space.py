@@ -127,7 +127,7 @@ def _groups(
 
     groups: list[list[int]] = []
     envelope = np.zeros(len(tail))
-    for column in sorted(np.flatnonzero(loses), key=lambda j: relative[:, j].std()):
+    for column in sorted(np.flatnonzero(loses).tolist(), key=lambda j: relative[:, j].std()):
         envelope = np.maximum(envelope, relative[:, column])
         if not groups or envelope.mean() + caution * envelope.std() > -_MERGED_LOSS:
             groups.append([])
@@ -136,4 +136,4 @@ def _groups(
     costs = np.ones(len(losses))
     for group in groups:
         costs[group] = losses[group] / losses[group].max()
-    return groups + [[column] for column in np.flatnonzero(~loses)], costs
+    return groups + [[column] for column in np.flatnonzero(~loses).tolist()], costs

@@ -40,9 +40,12 @@ class Relaxed(NamedTuple):
     n_settled: int
     mass: float
     feasibility: Linear
-    #: For branching: each term's sample and margin u, the cap, and m.
+    #: For branching: each term's sample and margin u, its overestimate at the centre and whether
+    #: it is clipped; then the cap, and m.
     samples: Indices
     margins: Linear
+    excess: Array
+    is_bent: Mask
     cap: Array
     rate: Linear
 
@@ -77,7 +80,7 @@ class Relaxation:
         slots = None
         if self._ball.is_clipped:
             highest = np.where(steepness + values > 0, np.minimum(middle + spread, cap), 0)
-            bent, slots = self._bent_terms(boxes, outline, highest, level)
+            bent, central, slots = self._bent_terms(boxes, outline, highest, level)
             values[slots >= 0] = bent.centre
 
         # The margins break ties between capped terms in favour of those nearest the level.
@@ -85,14 +88,28 @@ class Relaxation:
         rows = np.arange(boxes.size)[:, None]
         margins = Linear(middle[rows, samples], self._slopes[samples] * boxes.radii[:, None])
         terms = Linear(values[rows, samples], margins.slopes * steepness[rows, samples, None])
+        excess = terms.centre - np.clip(margins.centre, 0, cap)
+        is_bent = np.zeros(excess.shape, dtype=bool)
         if slots is not None:
             slots = slots[rows, samples]
-            terms.slopes[slots >= 0] = bent.slopes[slots[slots >= 0]]
+            is_bent = slots >= 0
+            excess[is_bent] = (bent.centre - central)[slots[is_bent]]
+            terms.slopes[is_bent] = bent.slopes[slots[is_bent]]
         n_settled = max(len(self._weights) - _OPEN_RANKS, 0)
         mass = float(self._weights[n_settled:].sum())
         feasibility = self._feasibility(boxes, middle, spread)
         return Relaxed(
-            terms, needed, n_settled, mass, feasibility, samples, margins, cap, outline.rate
+            terms,
+            needed,
+            n_settled,
+            mass,
+            feasibility,
+            samples,
+            margins,
+            excess,
+            is_bent,
+            cap,
+            outline.rate,
         )
 
     def returns_at(self, x: Array) -> Array:
@@ -112,16 +129,17 @@ class Relaxation:
 
     def _bent_terms(
         self, boxes: Boxes, outline: Outline, highest: Array, level: float
-    ) -> tuple[Linear, Indices]:
-        """Terms for the pairs that may be clipped, and each pair's row among them or −1."""
+    ) -> tuple[Linear, Array, Indices]:
+        """Lines and central values for pairs that may be clipped, and each pair's row or −1."""
         samples, longest = self._ball.samples, self._ball.budget / self._weights[-1]
         owners, rows = clipped_pairs(samples, self._smallest, highest, outline, longest)
         slots = np.full(highest.shape, -1)
         slots[owners, rows] = np.arange(len(rows))
-        rate = Linear(*(part[owners] for part in outline.rate))
-        outline = Outline(*(part[owners] for part in outline[:3]), rate)
+        least, most, direction, rate = outline
+        rate = Linear(rate.centre[owners], rate.slopes[owners])
+        outline = Outline(least[owners], most[owners], direction[owners], rate)
         each = Boxes(boxes.centres[owners], boxes.radii[owners], boxes.sides[:0])
-        return clipped_terms(self._space, samples[rows], each, outline, level, longest), slots
+        return *clipped_terms(self._space, samples[rows], each, outline, level, longest), slots
 
     def _feasibility(self, boxes: Boxes, middle: Array, spread: Array) -> Linear:
         """The few constraints that come closest to cutting each box: ρ ≥ 0, and u ≥ 0.

@@ -1,0 +1,37 @@
+import os
+
+# Test workers already fill the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import gymnasium as gym
+import pytest
+from hypothesis import settings
+
+from drccmdp_gym.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def machine():
+    return gym.make("MachineReplacement-v0")
+
+
+@pytest.fixture
+def skewed():
+    return gym.make("SkewedMachineReplacement-v0")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process: (exit status, standard output, standard error)."""
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as exit_:
+            status = exit_.code
+        return status, *capsys.readouterr()
+
+    return run

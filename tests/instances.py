@@ -1,0 +1,63 @@
+"""Seeded instances, and the stored ones whose optima came from separate, plain formulations."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import planners
+from planners import MDP
+
+KNOWN = json.loads((Path(__file__).parent / "known_answers.json").read_text())
+
+
+def known(name):
+    instance = KNOWN["instances"][name]
+    return MDP(instance["transitions"], instance["discount"]), instance
+
+
+def known_case(case):
+    mdp, instance = known(case["instance"])
+    uses_samples = case["set"] == "Wasserstein"
+    data = [instance["samples"]] if uses_samples else [instance["mean"], instance["covariance"]]
+    return mdp, getattr(planners, case["set"])(*data, **case["options"])
+
+
+def random_mdp(rng, n_states, n_actions, *, awkward=False):
+    """With ``awkward``: sparse moves, often a single start and unavailable actions."""
+    transitions = rng.dirichlet(np.ones(n_states), (n_states, n_actions))
+    initial = available = None
+    if awkward:
+        if rng.random() < 0.3:
+            transitions = np.eye(n_states)[transitions.argmax(axis=2)]
+        if rng.random() < 0.4:
+            initial = int(rng.integers(n_states))
+        if rng.random() < 0.4:
+            available = rng.random((n_states, n_actions)) < 0.7
+            available[np.arange(n_states), rng.integers(n_actions, size=n_states)] = True
+    return MDP(transitions, rng.choice([0.5, 0.8, 0.95]), initial, available)
+
+
+def sparse_mdp(rng, n_states, n_actions, discount, n_successors=5):
+    n_pairs = n_states * n_actions
+    rows = np.repeat(np.arange(n_pairs), n_successors)
+    chances = rng.dirichlet(np.ones(n_successors), n_pairs).ravel()
+    successors = rng.integers(n_states, size=len(rows))
+    return MDP(sparse.coo_array((chances, (rows, successors)), (n_pairs, n_states)), discount)
+
+
+def random_moments(rng, n_pairs, noise=1.0):
+    """A positive mean, and a covariance with positive correlations."""
+    factors = rng.random((n_pairs, 3)) / 2
+    covariance = factors @ factors.T + np.diag(rng.uniform(0.5, 2, n_pairs))
+    return rng.uniform(1.5, 3, n_pairs), noise**2 * covariance
+
+
+def random_policy(rng, mdp):
+    table = rng.dirichlet(np.ones(mdp.n_actions), mdp.n_states) * mdp.available
+    return table / table.sum(axis=1, keepdims=True)
+
+
+def one_state(n_actions=1):
+    return MDP(np.ones((1, n_actions, 1)), 0.9)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from planners import BoundedMoments, KnownMoments, NoGuaranteeError, PhiDivergence, calibrate, plan
+from tests.instances import one_state
+
+
+def ledoit_wolf(samples):
+    """Lemmas 3.2 to 3.5 of Ledoit and Wolf (2004), with full matrices."""
+    centred = samples - samples.mean(axis=0)
+    sample = centred.T @ centred / len(samples)
+    target = np.trace(sample) / len(sample) * np.eye(len(sample))
+    distance = np.sum((sample - target) ** 2)
+    noise = sum(np.sum((np.outer(x, x) - sample) ** 2) for x in centred) / len(samples) ** 2
+    weight = min(noise, distance) / distance
+    return weight * target + (1 - weight) * sample
+
+
+@pytest.mark.parametrize("n_samples", [5, 200])
+def test_shrinkage_matches_the_published_estimator(n_samples):
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(n_samples, 12)) @ rng.random((12, 12))
+    ambiguity = KnownMoments.from_samples(samples.reshape(n_samples, 6, 2))
+    np.testing.assert_allclose(ambiguity.mean, samples.mean(axis=0))
+    np.testing.assert_allclose(ambiguity.covariance, ledoit_wolf(samples), atol=1e-12)
+    assert ambiguity.covariance.rank == min(n_samples, 12)
+    std = samples.std(axis=0)
+    on_correlations = KnownMoments.from_samples(samples, shrinkage="variances").covariance
+    np.testing.assert_allclose(on_correlations, ledoit_wolf(samples / std) * np.outer(std, std))
+
+
+def test_options_pass_through_and_constant_columns_stay_certain():
+    samples = np.column_stack([np.random.default_rng(0).normal(size=(9, 3)), np.full(9, 0.1)])
+    assert PhiDivergence.from_samples(samples, "kl", radius=0.2).radius == 0.2
+    assert BoundedMoments.from_samples(samples, 1, 2).covariance.variances[3] < 1e-30
+    with pytest.raises(ValueError, match="at least 2 samples"):
+        KnownMoments.from_samples(samples[:1])
+
+
+def test_calibration_keeps_its_confidence_where_the_plug_in_does_not():
+    mdp, held, plug_in_held, promises = one_state(6), [], [], []
+    for seed in range(60):
+        samples = np.random.default_rng(seed).normal(size=(60, 6))
+        found = calibrate(mdp, samples, epsilon=0.2, confidence=0.8, seed=seed)
+        plug_in = plan(mdp, PhiDivergence.from_samples(samples, "kl", 0), 0.2)
+        for result, record in ((found.plan, held), (plug_in, plug_in_held)):
+            record.append(stats.norm.cdf(result.value / np.linalg.norm(result.occupancy)) <= 0.2)
+        promises.append(found.plan.value)
+    assert stats.binomtest(sum(held), 60, 0.8, alternative="less").pvalue > 0.05
+    assert np.mean(plug_in_held) < 0.65
+    assert np.mean(promises) > -2 / np.sqrt(6)  # What the true moments promise.
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("kl", {}),
+        ("chi2", {}),
+        ("variation", {}),
+        ("hellinger", {}),
+        ("wasserstein", {}),
+        ("bounded-moments", {"parameter": "mean_bound", "centered": True, "scale": 0.1}),
+    ],
+)
+def test_the_returned_set_gives_the_validated_plan(name, options):
+    samples = np.random.default_rng(0).normal(size=(80, 2))
+    found = calibrate(one_state(2), samples, name, 0.2, **options)
+    assert getattr(found.ambiguity, found.parameter) == found.size
+    assert plan(one_state(2), found.ambiguity, 0.2).value == found.plan.value
+    assert stats.binom.cdf(found.n_failures, found.n_validation, 0.2) <= 0.1
+    assert -2 < found.plan.value < -0.4
+
+
+def test_calibration_says_when_it_cannot():
+    samples = np.random.default_rng(0).normal(size=(30, 2))
+    with pytest.raises(NoGuaranteeError, match=r"too few samples.*at least 47"):
+        calibrate(one_state(2), samples, epsilon=0.05)
+    with pytest.raises(ValueError, match="no size to calibrate"):
+        calibrate(one_state(2), samples, "gaussian")

@@ -1,0 +1,168 @@
+import itertools
+import types
+
+import cvxpy as cp
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from planners import MDP, SampleCVaR, Wasserstein, certify, plan
+from planners.solvers import problem as problem_module
+from tests.instances import known, one_state, random_mdp, random_policy
+from tests.oracles import brute_force, wasserstein_guarantees
+
+
+def small_instance(seed):
+    """Two or three states; every fourth has tied samples, and every fourth has clusters."""
+    rng = np.random.default_rng(seed)
+    mdp = random_mdp(rng, *[(2, 2), (3, 2), (2, 3)][seed % 3], awkward=True)
+    n_samples = rng.choice([7, 12, 20, 40])
+    samples = rng.gamma(rng.choice([0.7, 3]), 2, (n_samples, mdp.n_pairs))
+    if seed % 4 == 1:
+        samples = np.round(samples / 2)
+        samples[1], samples[:, 1] = samples[0], samples[:, 0]
+    if seed % 4 == 2:  # Each action has its own disasters, which makes local optima.
+        samples = np.where(rng.random(samples.shape) < 0.12, 0, 8 + samples / 10)
+    return mdp, samples, rng.choice([0, 0.002, 0.05, 0.3]), rng.choice([0.1, 0.17, 0.25])
+
+
+def test_one_reward_by_hand():
+    samples = np.arange(10.0)[:, None]
+    # εH = 2.5 and θH = 0.5: the half sample at 2 comes down to 1, where two others fail already.
+    assert certify(one_state(), [[1]], Wasserstein(samples, 0.05), 0.25) == pytest.approx(1)
+    assert certify(one_state(), [[1]], Wasserstein(samples, 0), 0.25) == 2
+    assert certify(one_state(), [[1]], Wasserstein(samples, 1), 0.2) == pytest.approx(-4.5)
+    assert certify(one_state(), [[1]], Wasserstein(samples, 1, "nonnegative"), 0.2) == 0
+
+
+@pytest.mark.parametrize(("epsilon", "n_samples", "rank"), [(0.07, 100, 7), (0.29, 100, 29)])
+def test_rounding_in_the_tail_mass(epsilon, n_samples, rank):
+    assert epsilon * n_samples != rank
+    samples = np.arange(float(n_samples))[:, None]
+    assert certify(one_state(), [[1]], Wasserstein(samples, 0), epsilon) == rank
+    barely = certify(one_state(), [[1]], Wasserstein(samples, 1e-12), epsilon)
+    assert barely == pytest.approx(rank - 1)
+
+
+@pytest.mark.parametrize("support", ["full", "nonnegative"])
+def test_certify_matches_the_definition(support):
+    for seed in range(100):
+        mdp, samples, radius, epsilon = small_instance(seed)
+        policy = random_policy(np.random.default_rng(seed), mdp)
+        rho = mdp.occupancy(policy).reshape(1, -1)
+        expected = wasserstein_guarantees(rho, samples, radius, epsilon, support)[0]
+        ball = Wasserstein(samples, radius, support)
+        assert certify(mdp, policy, ball, epsilon) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(200))
+def test_full_support_against_brute_force_and_scip(seed):
+    mdp, samples, radius, epsilon = small_instance(seed)
+    result = plan(mdp, Wasserstein(samples, radius), epsilon)
+    assert result.status == "optimal"
+    best = brute_force(mdp, lambda rho: wasserstein_guarantees(rho, samples, radius, epsilon))
+    assert best <= result.upper_bound + 1e-9
+    reference = plan(mdp, Wasserstein(samples, radius), epsilon, method="reference")
+    assert reference.value <= result.upper_bound + 1e-9
+    assert result.value == pytest.approx(reference.upper_bound, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_nonnegative_support_against_brute_force(seed):
+    mdp, samples, radius, epsilon = small_instance(seed)
+    result = plan(mdp, Wasserstein(samples, radius, "nonnegative"), epsilon)
+    assert result.status == "optimal"
+    assert result.value >= plan(mdp, Wasserstein(samples, radius), epsilon).value - 1e-12
+    best = brute_force(
+        mdp, lambda rho: wasserstein_guarantees(rho, samples, radius, epsilon, "nonnegative"), 6, 8
+    )
+    assert best <= result.upper_bound + 1e-9
+
+
+def test_several_local_optima():
+    # Either arm alone loses two samples. Any even mixture loses all four.
+    samples = np.array([[-50, 10]] * 2 + [[9, -50]] * 2 + [[9, 10]] * 16)
+    ball = Wasserstein(samples, 0.01)
+    profile = [certify(one_state(2), [[p, 1 - p]], ball, 0.15) for p in (0, 0.5, 1)]
+    assert profile[1] < profile[2] < profile[0]
+    assert plan(one_state(2), ball, 0.15).value == pytest.approx(10 - 0.2)
+
+
+@pytest.mark.parametrize("support", ["full", "nonnegative"])
+@pytest.mark.parametrize("n_states", [10, 50])
+def test_the_papers_size_is_proven(support, n_states):
+    env = gym.make("MachineReplacement-v0", n_states=n_states).unwrapped
+    samples = env.rewards.sample(1000, 0)
+    result = plan(env.mdp, Wasserstein(samples, 0.01, support))
+    assert result.status == "optimal"
+    # Only the last states are in doubt, so a grid over the last two comes close.
+    policy, best = np.tile([1.0, 0], (n_states, 1)), -np.inf
+    for repairs in itertools.product(np.linspace(0, 1, 21), repeat=2):
+        policy[-2:] = np.column_stack([1 - np.array(repairs), repairs])
+        best = max(best, certify(env.mdp, policy, Wasserstein(samples, 0.01, support)))
+    assert result.value - 2e-3 < best <= result.upper_bound
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_units_do_not_matter(unit):
+    mdp, data = known("two_state")
+    samples = np.array(data["samples"])
+    for support, expected in (("full", 1.086408), ("nonnegative", 1.123004)):
+        result = plan(mdp, Wasserstein(unit * samples, unit * 0.1, support), 0.2)
+        assert (result.status, result.value / unit) == (
+            "optimal",
+            pytest.approx(expected, abs=1e-5),
+        )
+
+
+@pytest.mark.parametrize("samples", [np.zeros((5, 4)), np.ones((5, 4)), [[1, 2, 3, 4]]])
+@pytest.mark.parametrize("radius", [0, 0.1])
+@pytest.mark.parametrize("support", ["full", "nonnegative"])
+def test_degenerate_samples(samples, radius, support):
+    mdp = MDP(np.full((2, 2, 2), 0.5), 0.999)
+    result = plan(mdp, Wasserstein(samples, radius, support), 0.3)
+    best = brute_force(
+        mdp, lambda rho: wasserstein_guarantees(rho, np.array(samples), radius, 0.3, support)
+    )
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, abs=1e-4))
+
+
+def test_stopping_at_any_moment_leaves_a_valid_bound(monkeypatch):
+    mdp, data = known("noisy")
+    ball, gaps = Wasserstein(data["samples"], 0.1), []
+    for n_checks in (3, 30, 300, 3000):
+        # A clock that runs out after so many looks, whatever the machine's speed.
+        looks = itertools.count()
+        clock = types.SimpleNamespace(perf_counter=lambda: -1e9 if next(looks) < n_checks else 1e18)  # noqa: B023
+        monkeypatch.setattr(problem_module, "time", clock)
+        result = plan(mdp, ball, 0.15)
+        assert result.value - 1e-5 <= 1.543872 <= result.upper_bound + 1e-5
+        gaps.append(result.upper_bound - result.value)
+    assert gaps[0] > 0.1
+    assert gaps[-1] < 1e-5
+
+
+def test_progress_is_shown_on_request(capsys):
+    mdp, data = known("two_state")
+    plan(mdp, Wasserstein(data["samples"], 0.1), 0.2)
+    assert capsys.readouterr() == ("", "")
+    plan(mdp, Wasserstein(data["samples"], 0.1), 0.2, progress=True)
+    assert "guarantee 1.0864" in capsys.readouterr().err
+
+
+def test_negative_samples_are_refused():
+    with pytest.raises(ValueError, match="row 1, column 0"):
+        Wasserstein([[1, 2], [-3, 4]], 0.1, "nonnegative")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_cvar_against_its_definition(seed):
+    mdp, samples, _, epsilon = small_instance(seed)
+    result = plan(mdp, SampleCVaR(samples), epsilon)
+    returns, level = samples @ result.occupancy.ravel(), cp.Variable()
+    shortfall = cp.mean(cp.pos(level - returns)) / epsilon
+    assert result.value == pytest.approx(cp.Problem(cp.Maximize(level - shortfall)).solve(cp.HIGHS))
+    weights = np.clip(epsilon * len(samples) - np.arange(len(samples)), 0, 1)
+    best = brute_force(mdp, lambda rho: np.sort(rho @ samples.T) @ weights / weights.sum())
+    assert result.status == "optimal"
+    assert best <= result.upper_bound + 1e-9

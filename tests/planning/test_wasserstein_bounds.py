@@ -1,0 +1,93 @@
+"""The bounds themselves. Local ascent usually finds the optimum, and would hide a wrong one."""
+
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from planners import Wasserstein, plan
+from planners.solvers.problem import Problem
+from planners.solvers.wasserstein import branch_and_bound
+from planners.solvers.wasserstein.ascent import Incumbent
+from planners.solvers.wasserstein.boxes import Boxes
+from planners.solvers.wasserstein.cuts import best_cut, surviving_part
+from planners.solvers.wasserstein.policy_space import policy_space
+from planners.solvers.wasserstein.relaxation import Relaxation
+from planners.solvers.wasserstein.sample_bound import sample_bound
+from tests.instances import random_policy
+from tests.oracles import wasserstein_guarantees
+from tests.planning.test_wasserstein import small_instance
+
+
+def problem_for(mdp, samples, radius, epsilon, support):
+    ball = Wasserstein(samples, radius, support).restricted(mdp.available.ravel())
+    return Problem(mdp, ball, epsilon, 1e-6, math.inf, lambda *_: None)
+
+
+def coordinates(space, occupancy):
+    """Each column has one pair outside the base policy, whose occupancy gives its share of x."""
+    directions = space.directions.copy()
+    directions[space.basic] = 0
+    pairs = directions.argmax(axis=0)
+    return np.add.reduceat(occupancy[pairs] / directions.max(axis=0), space.starts)
+
+
+def assert_cuts_keep(problem, space, occupancy, rng):
+    """A policy must survive in every box around it, at a level that it just reaches."""
+    ball = problem.ambiguity
+    level = wasserstein_guarantees(
+        occupancy[None], ball.samples, ball.radius, problem.epsilon, ball.support
+    )[0]
+    if ball.is_clipped and level <= 0:
+        return
+    x = coordinates(space, occupancy)
+    assert np.all(x <= space.limits)
+    widths = space.limits * 10.0 ** rng.uniform(-5, 0, (40, 1)) * rng.uniform(0.1, 1, (40, len(x)))
+    low = np.maximum(x - widths * rng.choice([0, 0.3, 1], widths.shape), 0)
+    boxes = Boxes(low + widths / 2, widths / 2, np.zeros((40, 0), np.int8))
+    relaxed = Relaxation(problem, space).relax(boxes, level - 1e-9, slack=1e-6)
+    lowest, highest = surviving_part(best_cut(relaxed).line, relaxed.feasibility)
+    assert np.all(boxes.centres + lowest * boxes.radii <= x + 1e-12)
+    assert np.all(boxes.centres + highest * boxes.radii >= x - 1e-12)
+
+
+@pytest.mark.parametrize("support", ["full", "nonnegative"])
+@pytest.mark.parametrize("seed", range(60))
+def test_no_cut_removes_a_policy_that_reaches_the_level(seed, support):
+    problem, rng = problem_for(*small_instance(seed), support), np.random.default_rng(seed)
+    first, second = (problem.mdp.occupancy(random_policy(rng, problem.mdp)).ravel() for _ in "ab")
+    best = plan(problem.mdp, problem.ambiguity, problem.epsilon, tolerance=1e-3).value
+    assert sample_bound(problem, first) >= best - 1e-9
+    for caution in (0, np.inf):
+        if (space := policy_space(problem, first, caution)) is not None:
+            assert_cuts_keep(problem, space, second, rng)
+
+
+@pytest.mark.parametrize("support", ["full", "nonnegative"])
+@pytest.mark.parametrize("radius", [0, 0.01, 0.3])
+def test_cuts_hold_with_merged_actions_and_settled_samples(support, radius):
+    env = gym.make("MachineReplacement-v0", n_states=12).unwrapped
+    samples = np.maximum(env.rewards.sample(400, 0) - 8.5, 0)
+    problem, rng = problem_for(env.mdp, samples, radius, 0.1, support), np.random.default_rng(0)
+    keep = np.tile([1.0, 0], (12, 1))
+    space = policy_space(problem, env.mdp.occupancy(keep).ravel(), 0.5)
+    assert space.merged.any()
+    for share in (1, 0.1, 0.001):
+        policy = share * random_policy(rng, env.mdp) + (1 - share) * keep
+        assert_cuts_keep(problem, space, env.mdp.occupancy(policy).ravel(), rng)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_search_alone_finds_the_optimum_from_a_poor_start(seed, monkeypatch):
+    monkeypatch.setattr(branch_and_bound, "polish", lambda *_: None)
+    problem = problem_for(*small_instance(seed), "full")
+    start = problem.mdp.occupancy(random_policy(np.random.default_rng(seed), problem.mdp)).ravel()
+    best, space = Incumbent(problem, start), policy_space(problem, start, np.inf)
+    if space is not None:
+        search = branch_and_bound.Search(problem, space, best, gap=1e-3)
+        while not search.is_proven:
+            assert not search.is_stuck
+            search.step()
+    reference = plan(problem.mdp, problem.ambiguity, problem.epsilon, method="reference")
+    assert reference.value <= best.value + 1e-3 + 1e-9
