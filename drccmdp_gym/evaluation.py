@@ -25,7 +25,7 @@ from planners.distributions import Distribution
 
 METHODS = ("rollout", "exact")
 DEFAULT_ROLLOUTS = 128
-# Rollouts stop once this share of the discounted weight is left, and are rescaled to make up for it.
+# Rollouts stop once this share of the discounted weight is left, and are rescaled for it.
 _TAIL_WEIGHT = 1e-4
 _DRAW_ENTRIES = 4_000_000
 _COPIES = 12_000
@@ -148,7 +148,7 @@ class _Rollouts:
         self._horizon, self._first_weight = horizon, (1 - discount) / (1 - discount**horizon)
 
     def means(self, vectors: Array, n_rollouts: int, redraw: bool = False) -> Array:
-        """The mean return of ``n_rollouts`` episodes under each vector, or under step-wise draws."""
+        """The mean return of ``n_rollouts`` episodes under each vector, unless redrawing."""
         size = max(_COPIES // n_rollouts, 1)
         batches = (vectors[start : start + size] for start in range(0, len(vectors), size))
         return np.concatenate([self._run(batch, n_rollouts, redraw) for batch in batches])

@@ -81,7 +81,7 @@ def train_baseline(
     It trains on copies of ``env``, with its discount and with standardised rewards.
 
     Args:
-        on_progress: Called with the model at the start, about twenty times on the way, and at the end.
+        on_progress: Called with the model about twenty times, from the start to the end.
         hyperparameters: ``n_envs``, and anything that the SB3 class takes.
     """
     algorithm = BASELINES[checks.choice("baseline", name, BASELINES)]

@@ -24,7 +24,7 @@ _REPORTS = 20
 
 
 class TrainingView(gym.Wrapper):
-    """Standardises rewards, and substitutes for unavailable actions. Neither changes the optimum."""
+    """Standardises rewards and replaces unavailable actions. Neither changes the optimum."""
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)

@@ -48,12 +48,13 @@ def make_env(env_id: str, **options: Any) -> gym.Env:
         for name in options:
             checks.choice(f"{spec.id} option", name, [*known, "max_episode_steps"])
         return gym.make(spec.id, **options)
+    options.setdefault("discount", DEFAULT_DISCOUNT)
     for_wrapper = {name: options.pop(name) for name in _WRAPPER_OPTIONS if name in options}
     try:
         env = gym.make(spec.id, **options)
     except (TypeError, LookupError, ImportError, gym.error.Error) as error:
         raise ValueError(f"could not make {env_id}: {error}") from None
-    return RandomRewards(env, **{"discount": DEFAULT_DISCOUNT} | for_wrapper)
+    return RandomRewards(env, **for_wrapper)
 
 
 def _imported(env_id: str) -> str:

@@ -22,7 +22,7 @@ class SkewedMachineReplacementEnv(RandomRewardEnv):
 
     ## Spaces
     The observation is the machine's age, with one state for each of ``keep_scales``. Action 0 keeps
-    the machine, which moves to the next state and wraps round. Action 1 repairs it, back to state 0.
+    the machine, which ages by one state and wraps round. Action 1 repairs it, back to state 0.
 
     ## Start
     Uniform, unless ``initial`` gives a state or a distribution.
@@ -57,7 +57,7 @@ class SkewedMachineReplacementEnv(RandomRewardEnv):
         scales = checks.finite_array("keep_scales", keep_scales)
         if scales.ndim != 1 or not scales.size or scales.min() < 0:
             raise ValueError(
-                f"keep_scales must be one nonnegative number a state, got {keep_scales}"
+                f"keep_scales must be one nonnegative number a state, got {keep_scales!r}"
             )
         shape = checks.number("keep_shape", keep_shape, 0)
         cost = checks.number("repair_cost", repair_cost)

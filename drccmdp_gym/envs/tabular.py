@@ -39,7 +39,7 @@ class RandomRewardEnv(gym.Env):
     - ``mdp``: a ``planners.MDP``.
     - ``rewards``: a family's name, a configured family, or an object with ``.sample(n, rng)``.
     - ``mean``, ``covariance``: the moments that a family is matched to. Gaussian by default.
-    - ``reward_draw``: ``"episode"`` keeps the vector from reset on, ``"step"`` redraws it each step.
+    - ``reward_draw``: ``"episode"`` keeps the vector from reset on, ``"step"`` keeps redrawing it.
     """
 
     metadata = rendering.METADATA

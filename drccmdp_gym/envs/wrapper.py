@@ -87,7 +87,7 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self.mdp.available[self._state].copy()
 
     def _bound(self, rewards: Any, mean: Array, covariance: Any) -> Distribution:
-        """Bind the rewards to the real pairs, or failing that to all, and silence the terminal's."""
+        """Bind the rewards to the real pairs, or else to all, and silence the terminal's."""
         errors = []
         for size in (self._n_real, len(mean)):
             try:

@@ -144,5 +144,5 @@ def _nonnegative(mean: Array, covariance: FactorCovariance) -> Distribution:
         except ValueError:
             problem = "its correlations are too strong for these means"
     raise ValueError(
-        f"the nonnegative family cannot match this covariance: {problem}. Pass your own distribution"
+        f"the nonnegative family cannot match this covariance: {problem}. Pass your own rewards"
     )

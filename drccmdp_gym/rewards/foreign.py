@@ -26,7 +26,7 @@ def draw_univariate(source: Any, shape: tuple[int, ...], rng: np.random.Generato
     return source.sample(shape[: len(shape) - np.ndim(source.mean())], rng=rng)
 
 
-def univariate_moments(source: Any) -> tuple[Array, Array]:
+def univariate_moments(source: Any) -> tuple[Any, Any]:
     return source.mean(), source.var() if hasattr(source, "var") else source.variance()
 
 
@@ -81,7 +81,7 @@ class ForeignDistribution(Distribution):
             return source.loc, source.shape / (1 - 2 / checks.number("df", source.df, 2))
         mean = getattr(source, "mean", None)
         covariance = getattr(source, "covariance", getattr(source, "cov", None))
-        return tuple(None if callable(moment) else moment for moment in (mean, covariance))
+        return None if callable(mean) else mean, None if callable(covariance) else covariance
 
     def _as_vector(self, mean: Any) -> Array:
         vector = checks.reward_vector("the rewards' mean", mean)

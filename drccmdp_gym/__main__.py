@@ -1,0 +1,3 @@
+from drccmdp_gym.cli import main
+
+raise SystemExit(main())

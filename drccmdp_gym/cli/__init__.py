@@ -1,0 +1,48 @@
+"""The ``drccmdp`` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NoReturn
+
+from drccmdp_gym.cli import compare, plan, study
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if some cells of a study failed, 2 on bad input, 130 on Ctrl-C."""
+    parser = _Parser(prog="drccmdp", description="Plan and test promises under uncertain rewards.")
+    parser.add_argument("--version", action="version", version=version("drccmdp-gym"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in (("compare", compare), ("plan", plan), ("study", study)):
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command.add_argument("--json", action="store_true", help="print JSON and nothing else")
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+            return arguments.run(arguments)
+    except BrokenPipeError:  # The reader, such as head, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+    except (ValueError, ImportError) as error:
+        _say(f"error: {error}")
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+    return 2
+
+
+def _say(message: str) -> None:
+    print("drccmdp:", " ".join(message.split()), file=sys.stderr)

@@ -1,0 +1,75 @@
+"""Arguments and output that the commands share."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from planners.ambiguity.base import SUPPORTS
+from planners.shrinkage import SHRINKAGES
+
+_SET_OPTIONS = ("radius", "scale", "mean_bound", "df", "support", "centered", "shrinkage")
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, got {text!r}")
+    return int(text)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--epsilon", type=float, default=0.1, help="the risk level (default 0.1)")
+    add("--seed", type=int, default=0, help="fixes every figure but the times (default 0)")
+    add("--discount", type=float, help="by default the environment's; 0.95 for an outside one")
+    add(
+        "--env-option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an argument of the environment, such as n_states=50; may be repeated",
+    )
+    add = parser.add_argument_group("options of the ambiguity sets").add_argument
+    add("--radius", type=float, help="divergences and wasserstein (default 0.01)")
+    add("--scale", type=float, help="bounded-covariance (default 0.9), bounded-moments (1)")
+    add("--mean-bound", type=float, help="bounded-moments (default 1)")
+    add(
+        "--centered", action="store_true", default=None, help="bounded-moments: about the true mean"
+    )
+    add("--df", type=float, help="student-t (default 5)")
+    add("--support", choices=SUPPORTS, help="moment sets and wasserstein (default full)")
+    add("--shrinkage", choices=SHRINKAGES, help="of an estimated covariance (default identity)")
+
+
+def set_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in _SET_OPTIONS}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def env_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {} if arguments.discount is None else {"discount": arguments.discount}
+    for text in arguments.env_option:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"--env-option takes NAME=VALUE, got {text!r}")
+        try:
+            options[name] = json.loads({"True": "true", "False": "false"}.get(value, value))
+        except json.JSONDecodeError:
+            options[name] = value
+    return options
+
+
+def check_destination(path: Path | None) -> None:
+    """Fail before the work, not after it."""
+    if path is not None and (path.is_dir() or not path.parent.is_dir()):
+        cause = "it is a folder" if path.is_dir() else f"the folder {path.parent} does not exist"
+        raise ValueError(f"cannot write {path}: {cause}")
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )

@@ -1,0 +1,164 @@
+"""Compare planners and trained SB3 baselines: what each promises, and how often that holds."""
+
+import argparse
+import json
+import sys
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drccmdp_gym.baselines import BASELINES, DEFAULT_TIMESTEPS
+from drccmdp_gym.cli import common
+from drccmdp_gym.comparison import DEFAULT_METHODS, Row, Settings, compare
+from drccmdp_gym.envs.lookup import make_env
+from drccmdp_gym.evaluation import METHODS
+from drccmdp_gym.files.text import write_atomically
+from drccmdp_gym.rewards.families import FAMILIES
+from planners import checks
+from planners.ambiguity import RECIPES
+
+_WORST_CASE = "worst-case"
+_NOTE = "Planners know the transitions; baselines do not, and learn from steps alone."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--env", default="MachineReplacement-v0", help="ours, or any with a P table")
+    add(
+        "--rewards",
+        help=f"{', '.join(FAMILIES)}; or {_WORST_CASE}, each policy's own in --ambiguity",
+    )
+    add(
+        "--methods",
+        nargs="+",
+        default=DEFAULT_METHODS,
+        metavar="NAME",
+        help=f"separated by spaces or commas: {', '.join([*RECIPES, *BASELINES])}",
+    )
+    add("--ambiguity", default="known-moments", help="certifies baselines (default known-moments)")
+    add("--timesteps", type=common.positive, default=DEFAULT_TIMESTEPS, help="for each baseline")
+    add("--n-draws", type=common.positive, default=10_000, help="fresh reward vectors to test on")
+    add("--n-samples", type=common.positive, help="give planners samples, not the true moments")
+    add("--evaluation", choices=METHODS, help=f"default rollout; exact under {_WORST_CASE}")
+    add("--plot", type=Path, metavar="FILE", help="save a figure, such as compare.png")
+    common.add_model_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = common.env_options(arguments)
+    attack = arguments.rewards == _WORST_CASE
+    if arguments.rewards is not None and not attack:
+        options["rewards"] = checks.choice("rewards", arguments.rewards, [*FAMILIES, _WORST_CASE])
+    if arguments.plot is not None:
+        from drccmdp_gym.plotting import format_of
+
+        common.check_destination(arguments.plot)
+        format_of(arguments.plot)
+    methods = [
+        name for text in arguments.methods for name in text.lower().replace(",", " ").split()
+    ]
+    if not methods:
+        raise ValueError("--methods needs at least one name")
+    settings = Settings(
+        epsilon=arguments.epsilon,
+        seed=checks.count("seed", arguments.seed, minimum=0),
+        timesteps=arguments.timesteps,
+        n_draws=arguments.n_draws,
+        n_samples=arguments.n_samples,
+        # A worst case has an atom at the threshold, which rollout noise would split in two.
+        evaluation=arguments.evaluation or ("exact" if attack else "rollout"),
+        ambiguity=arguments.ambiguity,
+        attack=attack,
+        options=common.set_options(arguments),
+    )
+    started = time.perf_counter()
+
+    def announce(step: str) -> None:
+        print(f"[{time.perf_counter() - started:5.1f} s] {step}", file=sys.stderr, flush=True)
+
+    rows = compare(
+        make_env(arguments.env, **options), list(dict.fromkeys(methods)), settings, announce
+    )
+    title = (
+        f"{arguments.env}, {arguments.rewards or 'default'} rewards, epsilon {settings.epsilon:g}"
+    )
+    if arguments.json:
+        header = {"env": arguments.env, "rewards": arguments.rewards, "note": _NOTE}
+        print(json.dumps(header | asdict(settings) | {"rows": [_fields(row) for row in rows]}))
+    else:
+        print(_report(title, rows, settings))
+    if arguments.plot is not None:
+        _plot(title, rows, settings.epsilon, arguments.plot)
+    return 0
+
+
+def _fields(row: Row) -> dict[str, Any]:
+    fields = {**asdict(row), **asdict(row.evaluation), "policy": row.policy.tolist()}
+    return {key: value for key, value in fields.items() if key not in ("evaluation", "values")}
+
+
+def _report(title: str, rows: list[Row], settings: Settings) -> str:
+    table = [["method", "promise", "held", "95% interval", "mean", "quantile", "time"]]
+    table[0] += ["guarantee", "held just above"] * settings.attack
+    for row in rows:
+        result, mark = row.evaluation, "*" if row.method in BASELINES else ""
+        cells = [row.method + mark, f"{row.promise:.5g}", f"{result.satisfaction:.2%}"]
+        cells += ["{:.2%} - {:.2%}".format(*result.interval), f"{result.mean:.5g}"]
+        cells += [f"{result.quantile:.5g}", f"{row.seconds:.3f} s"]
+        if settings.attack:
+            cells += [f"{row.guarantee:.5g}", f"{row.rate_just_above:.2%}"]
+        table.append(cells)
+    target = f"Promised: {100 - 100 * settings.epsilon:g}% of {settings.n_draws:,} fresh draws."
+    parts = [f"{title}\n{target}", common.text_table(table)]
+    if unproven := [row.method for row in rows if row.status == "feasible"]:
+        parts.append(f"Valid, but not proven to be the best promise: {', '.join(unproven)}.")
+    if settings.attack:
+        parts.append(
+            f"Each policy faces its own worst case in {settings.ambiguity}, where a threshold\n"
+            "just above its guarantee fails with probability epsilon."
+        )
+    if baselines := [row for row in rows if row.method in BASELINES]:
+        parts.append(
+            f"* A baseline promises nothing by itself. This is the guarantee certified for it\n"
+            f"  under {settings.ambiguity}.\n{_NOTE}"
+        )
+        if baselines[0].rate_at:
+            parts.append(_baseline_table(baselines))
+    return "\n\n".join(parts)
+
+
+def _baseline_table(baselines: list[Row]) -> str:
+    table = [["planner", *(row.method for row in baselines)]]
+    for name in baselines[0].rate_at:
+        cells = [f"{row.rate_at[name]:.2%} ({row.certified[name]:.5g})" for row in baselines]
+        table.append([name, *cells])
+    caption = "How often baselines reach each planner's promise (and their guarantee in its set):"
+    return f"{caption}\n{common.text_table(table)}"
+
+
+def _plot(title: str, rows: list[Row], epsilon: float, path: Path) -> None:
+    from drccmdp_gym.plotting import Figure, encode, format_of, house_style
+
+    with house_style():
+        figure = Figure(figsize=(9, 1.6 + 0.3 * len(rows)))
+        returns, rates = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
+        places, results = np.arange(len(rows)), [row.evaluation for row in rows]
+        returns.plot([row.promise for row in rows], places, "D", color="C3", label="promise")
+        quantiles = [result.quantile for result in results]
+        returns.plot(quantiles, places, "|", color="k", ms=12, label=f"{epsilon:g}-quantile")
+        returns.plot([result.mean for result in results], places, "o", color="C0", label="mean")
+        returns.set_yticks(places, [row.method for row in rows])
+        returns.set(xlabel="normalised return", ylim=(len(rows) - 0.5, -0.5))
+        held = np.array([result.satisfaction for result in results])
+        errors = np.abs(np.array([result.interval for result in results]).T - held)
+        rates.errorbar(held, places, xerr=errors, fmt="o", color="C2", ms=4)
+        rates.axvline(1 - epsilon, color="grey", ls="--", label="1 − ε")
+        rates.set_xlabel("share of draws on which the promise held")
+        for axes in (returns, rates):
+            axes.grid(axis="y", alpha=0.3)
+        figure.suptitle(title)
+        figure.legend(loc="outside lower center", ncols=4)
+        write_atomically(path, encode(figure, format_of(path)))

@@ -1,0 +1,27 @@
+"""JSON documents that name their format and version."""
+
+import json
+from typing import Any
+
+from drccmdp_gym.files.text import FilePath, read_text, write_atomically
+
+
+def write_document(path: FilePath, kind: str, version: int, fields: dict[str, Any]) -> None:
+    document = {"format": kind, "version": version} | fields
+    write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
+
+
+def read_document(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path).content)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
+    if not isinstance(document, dict) or document.get("format") != kind:
+        raise ValueError(f'{path} is not a {kind} file: it lacks "format": "{kind}"')
+    version = document.get("version")
+    if not isinstance(version, int) or not 1 <= version <= newest:
+        raise ValueError(
+            f"{path} has format version {version!r}, and this release reads up to {newest}; "
+            "upgrade drccmdp-gym"
+        )
+    return document

@@ -1,0 +1,60 @@
+"""Plans on disk: versioned JSON, with no pickle."""
+
+from typing import Any
+
+from drccmdp_gym.files.documents import read_document, write_document
+from drccmdp_gym.files.text import FilePath
+from planners import MDP, Plan, checks
+
+_FORMAT, _VERSION = "drccmdp-plan", 1
+
+
+def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) -> dict[str, Any]:
+    n_states, n_actions = plan.policy.shape
+    if mdp is not None:
+        mdp.checked_policy(plan.policy)
+    return {
+        "value": plan.value,
+        "upper_bound": plan.upper_bound,
+        "status": plan.status,
+        "method": plan.method,
+        "seconds": plan.seconds,
+        "settings": settings or {},
+        "states": list(range(n_states) if mdp is None else mdp.state_labels),
+        "actions": list(range(n_actions) if mdp is None else mdp.action_labels),
+        "policy": plan.policy.tolist(),
+        "occupancy": plan.occupancy.tolist(),
+    }
+
+
+def save_plan(
+    plan: Plan, path: FilePath, *, mdp: MDP | None = None, settings: dict[str, Any] | None = None
+) -> None:
+    """Write ``plan`` atomically, with ``mdp``'s ids and any JSON ``settings`` for the record."""
+    if not isinstance(plan, Plan):
+        raise ValueError(f"save_plan takes the plan first and then the path, got {plan!r}")
+    write_document(path, _FORMAT, _VERSION, plan_fields(plan, mdp, settings))
+
+
+def load_plan(path: FilePath) -> Plan:
+    """The plan that ``save_plan`` or ``drccmdp plan --out`` wrote, bit for bit."""
+    document = read_document(path, _FORMAT, _VERSION)
+    try:
+        policy = checks.finite_array("policy", document["policy"])
+        checks.policy_table(policy)
+        occupancy = checks.finite_array("occupancy", document["occupancy"])
+        if occupancy.shape != policy.shape:
+            raise ValueError(f"occupancy is {occupancy.shape} but policy is {policy.shape}")
+        return Plan(
+            policy,
+            occupancy,
+            checks.number("value", document["value"]),
+            checks.number("upper_bound", document["upper_bound"]),
+            checks.choice("status", document["status"], ("optimal", "feasible")),
+            str(document["method"]),
+            checks.number("seconds", document["seconds"]),
+        )
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: the field {error} is missing") from None
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None

@@ -1,0 +1,36 @@
+"""What a planner is told about the rewards, and the named sets that it builds from that."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from drccmdp_gym.seeding import stream
+from planners import AmbiguitySet
+from planners.ambiguity import recipe_for
+from planners.checks import Array
+from planners.distributions import Distribution
+
+DEFAULT_SAMPLES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """``n_samples`` draws from ``rewards``; or, without it, the true moments.
+
+    Sets that can only be built from samples then get 1,000.
+    """
+
+    rewards: Distribution
+    n_samples: int | None
+    seed: int
+
+    @cached_property
+    def samples(self) -> Array:
+        n_samples = self.n_samples or DEFAULT_SAMPLES
+        return self.rewards.sample(n_samples, stream(self.seed, f"{n_samples} training samples"))
+
+    def ambiguity(self, name: str, options: dict[str, Any]) -> AmbiguitySet:
+        recipe = recipe_for(name)
+        if self.n_samples or recipe.needs_samples:
+            return recipe.from_samples(self.samples, **options)
+        return recipe.from_moments(self.rewards.mean, self.rewards.covariance, **options)

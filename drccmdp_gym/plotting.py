@@ -1,0 +1,41 @@
+"""What all figures share. No pyplot, so no global state and no display is needed."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from planners import checks
+
+_STYLE: Any = {
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "figure.constrained_layout.use": True,
+    "font.size": 9,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # Many venues refuse Type 3 fonts.
+    "text.parse_math": False,  # A user's "$" is a dollar sign.
+}
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    with mpl.rc_context(_STYLE):
+        yield
+
+
+def format_of(path: Path) -> str:
+    suffix = path.suffix.removeprefix(".").lower()
+    return checks.choice("figure format", suffix, FigureCanvasBase.get_supported_filetypes())
+
+
+def encode(figure: Figure, file_format: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=file_format, dpi=130)
+    return buffer.getvalue()

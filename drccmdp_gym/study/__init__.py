@@ -1,0 +1,61 @@
+"""Out-of-sample studies: many seeds, shifted rewards, and what goes into a paper."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from drccmdp_gym.files.text import FilePath
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult:
+    """A finished study.
+
+    Attributes:
+        directory: Where its files are.
+        results: One row for each method, setting and seed.
+        summary: One row for each method and setting, over the seeds.
+        manifest: The format version, the study and the package versions.
+        failures: What went wrong in each cell that failed.
+    """
+
+    directory: Path
+    results: "pd.DataFrame"
+    summary: "pd.DataFrame"
+    manifest: dict[str, Any]
+    failures: list[str]
+
+
+def run_study(
+    study: FilePath | Mapping[str, Any],
+    out: FilePath,
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> StudyResult:
+    """Run a study, or resume it, and write its tables, figures and report into ``out``.
+
+    Args:
+        study: A TOML file, or a dictionary with the same keys.
+        jobs: The number of local processes. It does not change the results.
+        scheduler: The address of a Dask scheduler to use instead.
+        progress: Show a progress bar on standard error.
+    """
+    from drccmdp_gym.study import definition, runner
+
+    runner.run(definition.load(study), Path(out), jobs, scheduler, progress)
+    return load_study(out)
+
+
+def load_study(directory: FilePath) -> StudyResult:
+    """Open the results that ``run_study`` or ``drccmdp study`` wrote."""
+    from drccmdp_gym.study import store
+
+    manifest = store.read_manifest(Path(directory))
+    results, summary = (store.read_table(Path(directory) / name) for name in store.TABLES)
+    return StudyResult(Path(directory), results, summary, manifest, manifest["failures"])

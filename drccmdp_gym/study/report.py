@@ -1,0 +1,154 @@
+"""The summary as Markdown, LaTeX and a self-contained page. Users' text stays text in each."""
+
+import base64
+import re
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from drccmdp_gym.files.text import write_atomically
+from drccmdp_gym.plotting import encode, house_style
+from drccmdp_gym.study.cells import Cell, Outcome
+from drccmdp_gym.study.definition import Study
+from drccmdp_gym.study.figures import Figures, label_of
+
+#: Titled tables, each as its rows of text.
+Sections = list[tuple[str, list[list[str]]]]
+
+_HEADER = [
+    "method",
+    "held",
+    "promise",
+    "promise IQM",
+    "satisfaction",
+    "satisfaction IQM",
+    "return",
+    "quantile",
+]
+_CAPTION = (
+    "Held: the seeds whose promise held out of sample (the reliability). The other columns are "
+    "means or interquartile means (IQM) over seeds, with 95% bootstrap intervals."
+)
+_FIGURES = ("satisfaction", "reliability", "returns", "policies", "learning")
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "\n": " ",
+}
+
+
+def write(
+    directory: Path,
+    study: Study,
+    done: list[tuple[Cell, Outcome]],
+    summary: pd.DataFrame,
+    failures: list[str],
+    versions: dict[str, Any],
+) -> None:
+    sections = _sections(summary)
+    write_atomically(directory / "summary.md", _markdown(sections))
+    write_atomically(directory / "summary.tex", _latex(sections))
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    page = (
+        jinja2.Environment(autoescape=True)
+        .from_string(template)
+        .render(
+            study=study,
+            header=_HEADER,
+            caption=_CAPTION,
+            sections=sections,
+            figures=_draw(directory / "figures", Figures(study, done, summary)),
+            failures=failures,
+            versions=versions,
+        )
+    )
+    write_atomically(directory / "report.html", page)
+
+
+def _draw(folder: Path, figures: Figures) -> list[tuple[str, str]]:
+    """Save each figure, and return its caption with its PNG in base 64."""
+    folder.mkdir(exist_ok=True)
+    drawn = []
+    for name in _FIGURES:
+        draw = getattr(figures, name)
+        with house_style():
+            figure = draw()
+            files = {kind: figure and encode(figure, kind) for kind in ("pdf", "png")}
+        for kind, content in files.items():
+            if content:
+                write_atomically(folder / f"{name}.{kind}", content)
+            else:  # An earlier study in this folder may have had one.
+                (folder / f"{name}.{kind}").unlink(missing_ok=True)
+        if figure:
+            drawn.append((draw.__doc__ or name, base64.b64encode(files["png"]).decode()))
+    return drawn
+
+
+def _sections(summary: pd.DataFrame) -> Sections:
+    sections = []
+    for (test, n_samples, epsilon), group in summary.groupby(
+        ["test", "n_samples", "epsilon"], sort=False, dropna=False
+    ):
+        data = "true moments" if pd.isna(n_samples) else f"{n_samples} samples"
+        rows = [_cells(row) for row in group.to_dict("records")]
+        sections.append((f"Test {test}, {data}, epsilon {epsilon:g}", rows))
+    return sections
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    def estimate(name: str, style: str) -> str:
+        centre, low, high = (format(row[name + end], style) for end in ("", "_low", "_high"))
+        return f"{centre} [{low}, {high}]"
+
+    label = label_of(row["method"], row["setting"])
+    if not row["seeds"]:
+        return [label, f"{row['failed']} failed", *["n/a"] * (len(_HEADER) - 2)]
+    held = f"{round(row['reliability'] * row['seeds'])}/{row['seeds']}"
+    return [
+        label,
+        held + (f" ({row['failed']} failed)" if row["failed"] else ""),
+        *(estimate(name, "#.4g") for name in ("promise_mean", "promise_iqm")),
+        *(estimate(name, ".3f") for name in ("satisfaction_mean", "satisfaction_iqm")),
+        *(estimate(name, "#.4g") for name in ("return_mean", "quantile_mean")),
+    ]
+
+
+def _markdown(sections: Sections) -> str:
+    def text(plain: str) -> str:
+        escaped = re.sub(r"([\\`*_\[\]|$~#!])", r"\\\1", " ".join(plain.split()))
+        return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+    lines = [_CAPTION]
+    for title, rows in sections:
+        table = [
+            _HEADER,
+            ["---", *["--:"] * (len(_HEADER) - 1)],
+            *([text(row[0]), *row[1:]] for row in rows),
+        ]
+        lines += ["", f"## {text(title)}", "", *(f"| {' | '.join(row)} |" for row in table)]
+    return "\n".join(lines) + "\n"
+
+
+def _latex(sections: Sections) -> str:
+    def line(cells: list[str]) -> str:
+        # The braces keep a leading [ or * from being read as an argument of the previous line's \\.
+        return " & ".join(f"{{{cell.translate(str.maketrans(_LATEX))}}}" for cell in cells) + r" \\"
+
+    lines = [r"% Needs \usepackage{booktabs, graphicx}."]
+    for title, rows in sections:
+        caption = f"{title}. {_CAPTION}".translate(str.maketrans(_LATEX))
+        lines += [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption}}}"]
+        lines += [
+            r"\resizebox{\linewidth}{!}{%",
+            rf"\begin{{tabular}}{{l{'r' * (len(_HEADER) - 1)}}}",
+        ]
+        lines += [r"\toprule", line(_HEADER), r"\midrule", *map(line, rows), r"\bottomrule"]
+        lines += [r"\end{tabular}}", r"\end{table}", ""]
+    return "\n".join(lines)

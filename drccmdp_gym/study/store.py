@@ -1,0 +1,105 @@
+"""A study's folder: its cells, its tables and its manifest."""
+
+import hashlib
+import json
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import drccmdp_gym
+import planners
+from drccmdp_gym.files.documents import read_document, write_document
+from drccmdp_gym.files.text import write_atomically
+from drccmdp_gym.study.cells import Outcome
+
+TABLES = ("results.csv", "summary.csv")
+_STUDY, _CELL, _VERSION = "drccmdp-study", "drccmdp-study-cell", 1
+_PACKAGES = (
+    "drccmdp-gym",
+    "numpy",
+    "scipy",
+    "gymnasium",
+    "clarabel",
+    "torch",
+    "stable-baselines3",
+    "sb3-contrib",
+)
+_TEXT_COLUMNS = ("method", "setting", "test", "status", "error")
+# A spreadsheet would run text that starts like a formula. The quote itself is escaped too.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def software() -> dict[str, str | None]:
+    """Package versions, and a digest of our source, which can change within a version."""
+    versions: dict[str, str | None] = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = None
+    digest = hashlib.sha256()
+    for package in (planners, drccmdp_gym):
+        for path in sorted(Path(package.__path__[0]).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return versions | {"source": digest.hexdigest()[:16]}
+
+
+def prepare(directory: Path) -> None:
+    """Make the folder, unless the study's files would overwrite somebody else's."""
+    if (directory / "manifest.json").exists():
+        read_manifest(directory)
+    elif not (directory / "cells").is_dir():
+        for name in (*TABLES, "timings.csv", "summary.md", "summary.tex", "report.html", "figures"):
+            if (directory / name).exists():
+                raise ValueError(f"{directory / name} is not from a study; choose another folder")
+    (directory / "cells").mkdir(parents=True, exist_ok=True)
+
+
+def read_cell(directory: Path, key: str) -> Outcome | None:
+    """A stored success. A cell that failed, or whose file is damaged, is run again."""
+    try:
+        outcome = read_document(directory / "cells" / f"{key}.json", _CELL, _VERSION)
+    except (FileNotFoundError, ValueError):
+        return None
+    return outcome if "promises" in outcome else None
+
+
+def write_cell(directory: Path, key: str, name: str, outcome: Outcome) -> None:
+    write_document(directory / "cells" / f"{key}.json", _CELL, _VERSION, {"cell": name} | outcome)
+
+
+def read_manifest(directory: Path) -> dict[str, Any]:
+    return read_document(directory / "manifest.json", _STUDY, _VERSION)
+
+
+def write_manifest(directory: Path, fields: dict[str, Any]) -> None:
+    def name(value: Any) -> Any:
+        return (
+            value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", repr(value))
+        )
+
+    plain = json.loads(json.dumps(fields, default=name), parse_constant=str)
+    write_document(directory / "manifest.json", _STUDY, _VERSION, plain)
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    escaped = {
+        column: table[column].map(lambda text: "'" * text.startswith(_FORMULA_STARTS) + text)
+        for column in _TEXT_COLUMNS
+        if column in table
+    }
+    write_atomically(path, table.assign(**escaped).to_csv(index=False, lineterminator="\n"))
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    return pd.read_csv(
+        path,
+        converters=dict.fromkeys(_TEXT_COLUMNS, lambda text: text.removeprefix("'")),
+        dtype={"n_samples": "Int64", "held": "Int64"},
+        keep_default_na=False,
+        float_precision="round_trip",
+        na_values=dict.fromkeys(set(pd.read_csv(path, nrows=0)) - set(_TEXT_COLUMNS), ("",)),
+    )
