@@ -103,7 +103,7 @@ def calibrate(
         candidate = build(size)
         result = plan(mdp, candidate, epsilon, time_limit=time_limit)
         returns = validation @ result.occupancy.ravel()
-        n_failures = int(np.sum(~keeps_promise(returns, result.value)))
+        n_failures = int(np.sum(~keeps_promise(returns, result.value, rounding=1e-14)))
         if scipy.special.bdtr(n_failures, n_validation, epsilon) > 1 - confidence:
             break
         accepted = Calibration(result, candidate, parameter, size, n_validation, n_failures)
@@ -115,9 +115,9 @@ def calibrate(
     return accepted
 
 
-def keeps_promise(returns: Array, threshold: float) -> checks.Mask:
+def keeps_promise(returns: Array, threshold: float, rounding: float = 1e-12) -> checks.Mask:
     """``returns >= threshold``, where an atom that rounding puts just below still counts."""
-    return returns >= threshold - 1e-10 * max(abs(threshold), float(np.median(np.abs(returns))))
+    return returns >= threshold - rounding * max(abs(threshold), float(np.median(np.abs(returns))))
 
 
 def size_parameter(ambiguity: str, parameter: str | None = None) -> str:
@@ -161,7 +161,6 @@ def _ladder(
         spread = np.std(flat @ occupancy) / np.linalg.norm(occupancy)
         spread = max(spread, np.std(flat, axis=0) @ occupancy)
         yield from (epsilon * spread * np.geomspace(100, 0.01, 28)).tolist()
-    if parameter != "scale":
         yield 0.0
 
 
@@ -183,4 +182,6 @@ def _cone_sizes(cone: ConeSet, parameter: str, epsilon: float) -> list[float]:
             middle = (low + high) / 2
             low, high = (middle, high) if kappa(middle) <= margin else (low, middle)
         sizes.add(math.exp(low))
+    if parameter != "scale" and kappa(-math.inf) >= 0:
+        sizes.add(0.0)
     return sorted(sizes, reverse=True)

@@ -149,8 +149,14 @@ def _factorise(matrix: Any) -> FactorCovariance:
         raise ValueError(
             "covariance must be symmetric; pass (C + C.T) / 2 if that is what is meant"
         )
-    root = _sparse_root(correlation) if sparse.issparse(matrix) else _dense_root(correlation)
-    root *= scale[:, None]
+    # A certain reward stands in as an independent one, and then gets a row of exact zeros.
+    certain = variances == 0
+    if sparse.issparse(matrix):
+        root = _sparse_root(correlation + sparse.diags_array(certain.astype(np.float64)))
+    else:
+        correlation[certain, certain] = 1
+        root = _dense_root(correlation)
+    root *= np.where(certain, 0, scale)[:, None]
     return FactorCovariance(root)
 
 
@@ -171,19 +177,28 @@ def _dense_root(correlation: Array) -> Array:
 
 
 def _sparse_root(correlation: Any) -> Any:
-    """An LDLᵀ factorisation. The ridge admits singular input, and can only lower a guarantee."""
-    identity = sparse.eye_array(correlation.shape[0])
-    for ridge in (1e-13, _ROUNDING):
-        try:
-            lu = scipy.sparse.linalg.splu(
-                sparse.csc_array(correlation + ridge * identity),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:
-            continue
-        pivots = lu.U.diagonal()
-        if pivots.min() > 0 and np.array_equal(lu.perm_r, lu.perm_c):
-            return sparse.csr_array(sparse.csr_array(lu.L)[lu.perm_r] * np.sqrt(pivots))
+    """An LDLᵀ factorisation. A ridge lets singular input through, and is then taken out again."""
+    for ridge in (1e-14, 1e-12, _ROUNDING):
+        first, second = _ldl(correlation, ridge), _ldl(correlation, 4 * ridge)
+        if first is not None and second is not None:
+            lower, pivots = first
+            # A pivot that grows with the ridge is made of it.
+            real = np.flatnonzero(second[1] < 3 * pivots)
+            return sparse.csr_array(lower[:, real] * np.sqrt(pivots[real]))
     raise ValueError("covariance is not positive semidefinite; check its off-diagonal entries")
+
+
+def _ldl(correlation: Any, ridge: float) -> tuple[Any, Array] | None:
+    """L and D, or None if the matrix is not positive definite."""
+    try:
+        lu = scipy.sparse.linalg.splu(
+            sparse.csc_array(correlation + ridge * sparse.eye_array(correlation.shape[0])),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    definite = pivots.min() > 0 and np.array_equal(lu.perm_r, lu.perm_c)
+    return (sparse.csr_array(lu.L)[lu.perm_r], pivots) if definite else None

@@ -92,7 +92,9 @@ def _rotate_into_orthant(mean: Array, root: Array) -> Atoms | None:
     basis = np.linalg.qr((moments[live] / lengths[live, None]).T).R.T
     n_atoms = 2 * basis.shape[1]
     margin = 0.02 / np.sqrt(n_atoms)
-    target = np.random.default_rng(0).random((len(basis), n_atoms)) ** 4
+    # Start near atoms that each carry one coordinate's variance, which often is the answer.
+    target = 0.02 * np.random.default_rng(0).random((len(basis), n_atoms)) ** 4
+    target[np.arange(n_atoms) % len(basis), np.arange(n_atoms)] += 1
     previous = target
     for _ in range(_ROTATIONS):
         left, _, right = np.linalg.svd(basis.T @ target, full_matrices=False)

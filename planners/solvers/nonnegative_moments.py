@@ -19,34 +19,40 @@ def solve(problem: Problem[MomentSet]) -> Answer:
     answer = columns.solve(problem.with_full_support())
     occupancy = occupancy_of(mdp, answer.policy)
     attack = form.free_attack(occupancy)
+    free_value = float(occupancy @ attack.bad)
     if is_nonnegative(attack):
         answer = answer._replace(upper_bound=_best_return(problem, attack.bad))
-        gap = answer.upper_bound - float(occupancy @ attack.bad)
-        exact = gap <= 2 * problem.target_gap(occupancy)
+        exact = answer.upper_bound - free_value <= 2 * problem.target_gap(occupancy)
     else:
         attack, exact = form.into_orthant(attack), False
         answer = answer._replace(upper_bound=_best_return(problem, attack.bad))
     if not exact and problem.seconds_left and interior.fits(problem):
         solution, found = form.maximise(occupancy_program(mdp), problem.seconds_left)
         rival = answer_from(problem, solution.primal["occupancy"], found.bad, "two-point")
-        # A solve that was cut short may be worse than the full-support plan.
-        if problem.seconds_left:
-            answer, attack = rival, found
+        # A solve that was cut short, or badly scaled, may lose to the full-support plan.
+        if rival.upper_bound < answer.upper_bound:
+            answer, attack = answer._replace(upper_bound=rival.upper_bound), found
+        if problem.guarantee(occupancy_of(mdp, rival.policy)) >= free_value:
+            answer = rival._replace(upper_bound=answer.upper_bound)
     if isinstance(problem.ambiguity, KnownMoments):
-        answer = answer._replace(upper_bound=_exact_moments_bound(problem, attack, answer))
+        answer = answer._replace(upper_bound=_exact_moments_bound(problem, attack))
     return answer
 
 
-def _exact_moments_bound(problem: Problem[MomentSet], attack: Attack, answer: Answer) -> float:
-    """D1 is smaller than D2, so an attack bounds it only once it is completed to a member."""
-    form = problem.ambiguity.two_point_form(problem.epsilon)
-    if complete(form, attack) is not None:
-        return answer.upper_bound
-    for share in (0.9, 0.5):
+def _exact_moments_bound(problem: Problem[MomentSet], attack: Attack) -> float:
+    """D1 is smaller than D2, so an attack bounds it only once it is completed to a member.
+
+    The bad point needs a mass just over ε: a promise may fail with a probability of exactly ε.
+    """
+    epsilon = problem.epsilon
+    form = problem.ambiguity.two_point_form(epsilon + 1e-8 * epsilon * (1 - epsilon))
+    for share in (1.0, 0.9, 0.5):
         milder = form.weakened(attack, share)
-        if problem.seconds_left and complete(form, milder) is not None:
+        if complete(form, milder) is not None:
             return _best_return(problem, milder.bad)
-    return _best_return(problem, form.mean) / (1 - problem.epsilon)  # Markov's inequality
+        if not problem.seconds_left:
+            break
+    return _best_return(problem, form.mean) / (1 - epsilon)  # Markov's inequality
 
 
 def _best_return(problem: Problem[MomentSet], reward: Array) -> float:

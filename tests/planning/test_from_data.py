@@ -78,3 +78,14 @@ def test_calibration_says_when_it_cannot():
         calibrate(one_state(2), samples, epsilon=0.05)
     with pytest.raises(ValueError, match="no size to calibrate"):
         calibrate(one_state(2), samples, "gaussian")
+
+
+def test_a_large_offset_does_not_hide_failures():
+    samples = np.random.default_rng(0).normal(size=(400, 1))
+    plain, offset = (calibrate(one_state(), samples + shift) for shift in (0, 1e11))
+    assert (offset.n_failures, offset.size) == (plain.n_failures, plain.size)
+
+
+def test_the_ladder_stops_before_seeking_risk():
+    samples = np.random.default_rng(0).normal(size=(400, 1))
+    assert calibrate(one_state(), samples, "kl", 0.7).ambiguity.kappa(0.7) >= 0

@@ -158,3 +158,8 @@ def test_a_transposed_reward_table_is_caught():
     mean, covariance = random_moments(rng, 6)
     with pytest.raises(ValueError, match=r"shape \(2, 3\), but the MDP needs \(3, 2\)"):
         plan(random_mdp(rng, 3, 2), Gaussian(mean.reshape(2, 3), covariance))
+
+
+def test_a_sparse_singular_covariance_keeps_its_riskless_mixture():
+    hedge = sparse.csr_array([[1e6, -1e6], [-1e6, 1e6]])
+    assert plan(one_state(2), KnownMoments([1, 1], hedge), 0.01).upper_bound >= 1 - 1e-8

@@ -4,7 +4,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from planners import BoundedCovariance, BoundedMoments, KnownMoments, certify, plan, worst_case
+from planners import (
+    MDP,
+    BoundedCovariance,
+    BoundedMoments,
+    FactorCovariance,
+    KnownMoments,
+    certify,
+    plan,
+    worst_case,
+)
 from tests.instances import known, one_state, random_mdp, random_moments, random_policy
 from tests.oracles import occupancies, policy_grid, two_point_guarantee
 
@@ -106,3 +115,27 @@ def test_the_reference_refuses_what_it_cannot_do():
     centred = SETS["D3c"][0](data["mean"], data["covariance"], support="nonnegative")
     with pytest.raises(ValueError, match="no copositive program"):
         plan(mdp, centred, method="reference")
+
+
+@pytest.mark.parametrize("epsilon", [0.2, 0.25, 0.5])
+def test_a_mass_of_exactly_epsilon_refutes_nothing(epsilon):
+    # The only member pays the second state 1 with probability 1 − ε, and so guarantees 1.
+    mdp = MDP(np.eye(2)[:, None], 0.5, initial=1)
+    covariance = FactorCovariance(np.sqrt(epsilon * (1 - epsilon)) * np.array([[1], [-1]]))
+    ambiguity = KnownMoments([epsilon, 1 - epsilon], covariance, "nonnegative")
+    assert plan(mdp, ambiguity, epsilon).upper_bound >= 1 - 1e-12
+
+
+def test_a_certain_zero_in_a_singular_matrix():
+    factors = np.random.default_rng(0).random((6, 3)) * 3
+    factors[2], mean = 0, [1, 4, 0, 2, 5, 3]
+    results = [
+        plan(
+            random_mdp(np.random.default_rng(0), 3, 2),
+            BoundedCovariance(mean, form, 1, "nonnegative"),
+            0.3,
+        )
+        for form in (factors @ factors.T, FactorCovariance(factors))
+    ]
+    assert [result.status for result in results] == ["optimal"] * 2
+    assert results[0].value == pytest.approx(results[1].value, abs=1e-6)

@@ -15,8 +15,8 @@ from planners.solvers.wasserstein.cuts import best_cut, surviving_part
 from planners.solvers.wasserstein.policy_space import policy_space
 from planners.solvers.wasserstein.relaxation import Relaxation
 from planners.solvers.wasserstein.sample_bound import sample_bound
-from tests.instances import random_policy
-from tests.oracles import wasserstein_guarantees
+from tests.instances import one_state, random_policy
+from tests.oracles import brute_force, wasserstein_guarantees
 from tests.planning.test_wasserstein import small_instance
 
 
@@ -89,5 +89,36 @@ def test_the_search_alone_finds_the_optimum_from_a_poor_start(seed, monkeypatch)
         while not search.is_proven:
             assert not search.is_stuck
             search.step()
-    reference = plan(problem.mdp, problem.ambiguity, problem.epsilon, method="reference")
+    reference = plan(problem.mdp, problem.ambiguity, problem.epsilon)
     assert reference.value <= best.value + 1e-3 + 1e-9
+
+
+@pytest.mark.parametrize("support", ["full", "nonnegative"])
+@pytest.mark.parametrize("seed", range(60))
+def test_a_level_that_a_policy_reaches_is_never_proven(seed, support, monkeypatch):
+    mdp, samples, radius, epsilon = small_instance(seed)
+    unit = 10.0 ** (4 * (seed % 3 - 1))
+    problem = problem_for(mdp, unit * samples[:12], unit * radius, epsilon, support)
+    good = plan(mdp, problem.ambiguity, epsilon, tolerance=1e-3)
+    frozen, gap = Incumbent(problem, good.occupancy.ravel()), 1e-7 * unit
+    frozen.value -= 2 * gap
+    monkeypatch.setattr(frozen, "offer", lambda _: False)
+    space = policy_space(problem, good.occupancy.ravel(), np.inf)
+    if space is None or (support == "nonnegative" and frozen.value <= 0):
+        return
+    search = branch_and_bound.Search(problem, space, frozen, gap)
+    for _ in range(15):
+        search.step()
+        assert not search.is_proven
+
+
+@pytest.mark.parametrize("unit", [0.001, 1, 1000])
+def test_a_held_sample_can_be_clipped_whatever_the_units(unit):
+    samples = unit * np.array([[2000, 3100, 400], [1600, 0, 2800], [400, 0, 3700]])
+    result = plan(one_state(3), Wasserstein(samples, 48 * unit, "nonnegative"), 1 / 3)
+    best = brute_force(
+        one_state(3),
+        lambda rho: wasserstein_guarantees(rho, samples, 48 * unit, 1 / 3, "nonnegative"),
+    )
+    assert result.value / unit == pytest.approx(1568.415, abs=0.01)
+    assert best <= result.upper_bound

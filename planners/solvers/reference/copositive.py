@@ -40,27 +40,30 @@ def solve(problem: Problem[MomentSet]) -> Answer:
 def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
     """The solver's own occupancy and objective."""
     form, size = problem.ambiguity.two_point_form(problem.epsilon), problem.mdp.n_pairs
-    mean, covariance = form.mean / problem.unit, form.covariance._scaled(1 / problem.unit)
+    unit = float(np.sqrt(form.covariance.variances.mean())) or problem.unit
+    covariance = form.covariance._scaled(1 / unit)
+    # The quadratic is written in z = (R − μ)/unit. In R itself, μμᵀ swamps Σ and costs digits.
+    to_rewards = np.eye(size + 1) / problem.unit * unit
+    to_rewards[:, size] = np.append(form.mean / problem.unit, 1)
     occupancy, flow = occupancy_variable(problem.mdp)
-    threshold, height = cp.Variable(), cp.Variable(nonneg=True)
+    margin, height = cp.Variable(), cp.Variable(nonneg=True)
     matrix = cp.Variable((size + 1, size + 1), symmetric=True)
     quadratic, linear, constant = matrix[:size, :size], 2 * matrix[:size, size], matrix[size, size]
 
-    second_moments = form.scale * covariance.toarray() + np.outer(mean, mean)
-    expectation = cp.sum(cp.multiply(second_moments, quadratic)) + linear @ mean + constant
+    expectation = form.scale * cp.sum(cp.multiply(covariance.toarray(), quadratic)) + constant
     if form.mean_bound:
-        drift = covariance._root().T @ (linear + 2 * quadratic @ mean)
-        expectation += math.sqrt(form.mean_bound) * cp.norm(drift)
+        expectation += math.sqrt(form.mean_bound) * cp.norm(covariance._root().T @ linear)
     half = cp.reshape(occupancy / 2, (size, 1), order="C")
-    corner = cp.reshape(-threshold - height, (1, 1), order="C")
+    corner = cp.reshape(margin - height, (1, 1), order="C")
     failing = matrix + cp.bmat([[np.zeros((size, size)), half], [half.T, corner]])
 
     constraints = [flow, expectation <= problem.epsilon * height]
     for copositive in (matrix, failing):
         entrywise = cp.Variable(matrix.shape, symmetric=True)
-        constraints += [entrywise >= 0, copositive - entrywise >> 0]
+        constraints += [entrywise >= 0, copositive - to_rewards.T @ entrywise @ to_rewards >> 0]
     if not isinstance(problem.ambiguity, KnownMoments):
         constraints.append(quadratic >> 0)
+    threshold = form.mean / unit @ occupancy - margin
     if not maximise(threshold, constraints, problem.seconds_left):
         return np.zeros(size), math.nan
-    return occupancy.value, float(threshold.value) * problem.unit
+    return occupancy.value, float(threshold.value) * unit

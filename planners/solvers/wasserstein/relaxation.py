@@ -79,7 +79,9 @@ class Relaxation:
 
         slots = None
         if self._ball.is_clipped:
-            highest = np.where(steepness + values > 0, np.minimum(middle + spread, cap), 0)
+            highest = np.minimum(middle + spread, cap)
+            if boxes.sides.size:
+                highest[boxes.sides == FAILS] = 0
             bent, central, slots = self._bent_terms(boxes, outline, highest, level)
             values[slots >= 0] = bent.centre
 
