@@ -108,7 +108,7 @@ def actor_of(agent: Any, mdp: MDP) -> Actor:
 
     try:
         takes_batches = np.size(ask(np.arange(7) % n_observed)) == 7
-    except (TypeError, ValueError, IndexError):
+    except Exception:  # A real fault will come up again, one observation at a time.
         takes_batches = False
 
     def act(states: Indices) -> Indices:

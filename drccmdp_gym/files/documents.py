@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from drccmdp_gym.files.text import FilePath, read_text, write_atomically
+from planners import checks
 
 
 def write_document(path: FilePath, kind: str, version: int, fields: dict[str, Any]) -> None:
@@ -19,7 +20,7 @@ def read_document(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != kind:
         raise ValueError(f'{path} is not a {kind} file: it lacks "format": "{kind}"')
     version = document.get("version")
-    if not isinstance(version, int) or not 1 <= version <= newest:
+    if checks.count(f"{path}: version", version) > newest:
         raise ValueError(
             f"{path} has format version {version!r}, and this release reads up to {newest}; "
             "upgrade drccmdp-gym"

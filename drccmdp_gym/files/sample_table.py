@@ -1,6 +1,5 @@
 """Observed reward vectors: a NumPy array, a wide table or a long table."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,23 +8,20 @@ import pandas as pd
 
 from drccmdp_gym.envs.toy_text import n_observed_states
 from drccmdp_gym.files.mdp_table import as_label
-from drccmdp_gym.files.numerals import looks_numeric, tidy
-from drccmdp_gym.files.sheet import Sheet, column_key
+from drccmdp_gym.files.sheet import Sheet
 from drccmdp_gym.files.text import FilePath, check_size
+from drccmdp_gym.files.wide_layout import DRAW_KEYS, wide_rows
 from planners import MDP, checks
 from planners.checks import Array, Indices, Mask
 from planners.mdp import Label
 
 MAX_ENTRIES = 250_000_000
-_DRAW_KEYS = {"draw", "iddraw", "sample", "idsample", "scenario"}
-_INDEX_KEYS = {"", "index", "id", "row", "unnamed0", *_DRAW_KEYS}
 _LONG_COLUMNS = {
-    "draw": _DRAW_KEYS,
+    "draw": DRAW_KEYS,
     "state": {"state", "idstate", "idstatefrom"},
     "action": {"action", "idaction"},
     "reward": {"reward"},
 }
-_PAIR_NAME = re.compile(r"s(?:tate)?[ _]?(\d+)[ _.-]*a(?:ction)?[ _]?(\d+)", re.IGNORECASE)
 
 
 def read(path: FilePath, mdp: MDP, encoding: str | None, decimal: str | None) -> Array:
@@ -130,112 +126,8 @@ def _positions(
 
 
 def _read_wide(sheet: Sheet, mdp: MDP) -> Array:
-    line, header = _wide_header(sheet)
-    first_line = line if header is None else line + 1
-    frame = sheet.rows(first_line, len(sheet.head[line]))
-    columns = None if header is None else _columns_by_name(sheet, mdp, line, header)
-    if columns is None:
-        columns = _columns_by_position(sheet, mdp, line, header, frame)
-    needed = _needed(mdp)
-    columns = {at: pair for at, pair in columns.items() if needed[pair]}
+    frame, columns = wide_rows(sheet, mdp, _needed(mdp), _n_real(mdp))
     samples = _zeros(sheet.path, len(frame), mdp)
     names = {at: f"the reward of {mdp.describe_pair(pair)}" for at, pair in columns.items()}
     samples[:, list(columns.values())] = sheet.numbers(frame, names)
     return samples
-
-
-def _wide_header(sheet: Sheet) -> tuple[int, list[str] | None]:
-    """The header and its line, or else the line of the first draw. Titles come before either."""
-    filled = {line: [cell for cell in cells if cell] for line, cells in sheet.head.items()}
-    width = np.median([len(cells) for cells in list(filled.values())[len(filled) // 2 :]])
-    header = None
-    for line, cells in filled.items():
-        numeric = list(map(looks_numeric, cells))
-        is_full = 2 * len(cells) > width
-        # A damaged draw is still a draw, and must be reported rather than skipped as a title.
-        if all(numeric) or (is_full and 2 * sum(numeric) >= len(cells)):
-            numbers = cells[column_key(cells[0]) in _INDEX_KEYS :]
-            if header is None and _are_column_numbers(sheet, line, numbers):
-                return line, sheet.head[line]
-            return (line, None) if header is None else (header, sheet.head[header])
-        if is_full and (len(sheet.head[line]) >= width or any(map(_PAIR_NAME.fullmatch, cells))):
-            header = line
-    raise ValueError(
-        f"{sheet.path} has no rows of numbers. It needs a row for each draw, or the columns "
-        f"{', '.join(_LONG_COLUMNS)}"
-    )
-
-
-def _are_column_numbers(sheet: Sheet, line: int, cells: list[str]) -> bool:
-    """Whether this is the header 0, 1, 2, … that pandas writes for unnamed columns."""
-    if not any(cells == [str(first + at) for at in range(len(cells))] for first in (0, 1)):
-        return False
-    below = [cell for other, row in sheet.head.items() if other > line for cell in row if cell]
-    if sheet.head[line][0] == cells[0] and all(cell.lstrip("-").isdigit() for cell in below):
-        raise sheet.error(
-            line, "this could be column numbers or a draw; put a header such as s0_a0,s0_a1,… first"
-        )
-    return True
-
-
-def _columns_by_name(sheet: Sheet, mdp: MDP, line: int, header: list[str]) -> dict[int, int] | None:
-    """The pair in each column, if the header names pairs."""
-    known: dict[str, int] = {}
-    for pair in range(mdp.n_pairs):
-        state, action = (
-            mdp.state_labels[pair // mdp.n_actions],
-            mdp.action_labels[pair % mdp.n_actions],
-        )
-        spellings = [f"s{state}_a{action}"]
-        if isinstance(state, str) or isinstance(action, str):
-            spellings.append(f"{state}_{action}")
-        known |= {spelling.casefold(): pair for spelling in spellings}
-    columns: dict[int, int] = {}
-    seen: set[int] = set()
-    for at, name in enumerate(map(tidy, header)):
-        match = _PAIR_NAME.fullmatch(name)
-        found = known.get(f"s{int(match[1])}_a{int(match[2])}" if match else name.casefold())
-        if found is None and match:
-            raise sheet.error(
-                line,
-                f"the column {name} is not a pair of this MDP, whose first is "
-                f"s{mdp.state_labels[0]}_a{mdp.action_labels[0]}",
-            )
-        if found in seen:
-            raise sheet.error(line, f"the column {name} appears twice")
-        if found is not None:
-            columns[at] = found
-            seen.add(found)
-    if not columns:
-        return None
-    missing = np.setdiff1d(np.flatnonzero(_needed(mdp)), list(seen))
-    if missing.size:
-        state, action = divmod(missing[0], mdp.n_actions)
-        name = f"s{mdp.state_labels[state]}_a{mdp.action_labels[action]}"
-        raise sheet.error(line, f"there is no column {name} for {mdp.describe_pair(missing[0])}")
-    return columns
-
-
-def _columns_by_position(
-    sheet: Sheet, mdp: MDP, line: int, header: list[str] | None, frame: pd.DataFrame
-) -> dict[int, int]:
-    """Columns in pair order, after any index column and without empty ones at either side."""
-    used = [at for at in frame.columns if frame[at].notna().any() or (header and header[at])]
-    columns = list(range(used[0], used[-1] + 1))
-    widths = (_n_real(mdp), mdp.n_pairs)
-    if header is not None:
-        has_index = column_key(header[columns[0]]) in _INDEX_KEYS
-    else:
-        steps = pd.to_numeric(frame[columns[0]], errors="coerce").diff().iloc[1:]
-        has_index = len(columns) - 1 in widths and len(steps) > 0 and (steps == 1).all()
-    columns = columns[1:] if has_index else columns
-    if len(columns) not in widths:
-        absent = ""
-        if len(columns) < widths[0]:
-            absent = (
-                f", so in pair order {mdp.describe_pair(len(columns))} is the first without one"
-            )
-        raise sheet.error(
-            line, f"there are {len(columns)} columns of rewards for {widths[0]} pairs{absent}"
-        )
-    return {at: pair for pair, at in enumerate(columns)}

@@ -17,6 +17,10 @@ from drccmdp_gym.files.text import FilePath, read_text
 from planners import checks
 from planners.checks import Array, Indices
 
+# From 3.1 on, pandas reads floats exactly by default, and warns if asked to.
+EXACT_FLOATS = (
+    {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
+)
 _HEAD_ROWS = 200
 # By priority: commas also turn up inside numbers, and spaces anywhere.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -91,7 +95,7 @@ class Sheet:
                     na_values=[""],
                     skip_blank_lines=False,
                     skipinitialspace=True,
-                    float_precision="round_trip",
+                    **EXACT_FLOATS,
                 )
         except pd.errors.ParserError as error:
             raise self._parser_error(str(error), first_line, width) from None

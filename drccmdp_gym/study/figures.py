@@ -191,7 +191,7 @@ class Figures:
         lines = []
         for label, curves in self._curves.items():
             steps, values = np.array(curves).transpose(2, 0, 1)
-            style = dict(self._styles[label], ms=3)
+            style = self._styles[label]
             lines += axes.plot(steps[0], values.mean(axis=0), **style)
             axes.fill_between(
                 steps[0], values.min(axis=0), values.max(axis=0), color=style["color"], alpha=0.12

@@ -12,6 +12,7 @@ import pandas as pd
 import drccmdp_gym
 import planners
 from drccmdp_gym.files.documents import read_document, write_document
+from drccmdp_gym.files.sheet import EXACT_FLOATS
 from drccmdp_gym.files.text import write_atomically
 from drccmdp_gym.study.cells import Outcome
 
@@ -100,6 +101,6 @@ def read_table(path: Path) -> pd.DataFrame:
         converters=dict.fromkeys(_TEXT_COLUMNS, lambda text: text.removeprefix("'")),
         dtype={"n_samples": "Int64", "held": "Int64"},
         keep_default_na=False,
-        float_precision="round_trip",
         na_values=dict.fromkeys(set(pd.read_csv(path, nrows=0)) - set(_TEXT_COLUMNS), ("",)),
+        **EXACT_FLOATS,
     )

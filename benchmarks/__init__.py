@@ -1,0 +1,1 @@
+"""Each row runs beside its peer in the same run. See docs/benchmarks.md."""

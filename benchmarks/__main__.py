@@ -1,0 +1,44 @@
+"""Run the speed benchmarks, or those named: python -m benchmarks [NAME ...]."""
+
+import argparse
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+from benchmarks import cone, simulation, wasserstein
+from benchmarks.harness import collect
+
+BENCHMARKS = {
+    "wasserstein": wasserstein.papers_size,
+    "wasserstein-larger": wasserstein.larger,
+    "wasserstein-10000": wasserstein.ten_thousand_states,
+    "wasserstein-hard": wasserstein.hard_instances,
+    "cone-small": cone.small,
+    "cone-full-rank": cone.full_rank,
+    "cone-largest": cone.largest,
+    "cone-million": cone.million,
+    "random-mdps": cone.random_mdps,
+    "nonnegative": cone.nonnegative,
+    "stepping": simulation.stepping,
+    "rollouts": simulation.rollouts,
+    "import": simulation.importing,
+    "reading": simulation.reading,
+    "study-jobs": simulation.study_jobs,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
+    print("| work | ours | peer | result | target | met |\n|---|--:|--:|---|---|---|")
+    for name in names:
+        # A fresh process gives each benchmark its own peak memory.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            for *cells, met in process.submit(collect, BENCHMARKS[name]).result():
+                print("|", " | ".join([*cells, "yes" if met else "**no**"]), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

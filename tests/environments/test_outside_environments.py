@@ -1,0 +1,66 @@
+import types
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+from drccmdp_gym import PolicyAgent, RandomRewards, Resampled, evaluate, mdp_from_env, policy_of
+from planners import Expectation, Gaussian, plan
+
+
+@pytest.mark.parametrize(
+    ("env_id", "optimum", "tolerance"),
+    [("Taxi-v4", 6.327, 0.3), ("CliffWalking-v1", -12.248, 1e-3), ("FrozenLake-v1", 0.542, 0.04)],
+)
+def test_the_plan_earns_its_value_in_the_original_environment(env_id, optimum, tolerance):
+    env = gym.make(env_id, max_episode_steps=2000)
+    mdp, mean = mdp_from_env(env, 0.99)
+    result = plan(mdp, Expectation(mean))
+    assert result.value / 0.01 == pytest.approx(optimum, abs=1e-3)
+    agent, returns = PolicyAgent(result, seed=0), np.zeros(600)
+    for episode in range(len(returns)):
+        state, weight, done = env.reset(seed=episode)[0], 1.0, False
+        while not done:
+            state, reward, terminated, truncated, _ = env.step(agent.predict(state)[0])
+            returns[episode] += weight * reward
+            weight, done = 0.99 * weight, terminated or truncated
+    assert returns.mean() == pytest.approx(optimum, abs=tolerance)
+
+
+def test_the_wrapper_pays_what_its_model_says():
+    env = RandomRewards(gym.make("CliffWalking-v1"), 0.9, covariance=0.25)
+    result = plan(env.mdp, Gaussian(env.rewards.mean, env.rewards.covariance))
+    vectors = env.rewards.sample(3, 0)
+    assert not vectors[:, -4:].any()
+    walker = PolicyAgent(plan(env.mdp, Expectation(env.rewards.mean)))
+    state, total, weight, done = env.reset(options={"reward_vector": vectors[0]})[0], 0, 0.1, False
+    while not done:
+        state, reward, done, *_ = env.step(walker.predict(state)[0])
+        total, weight = total + weight * reward, 0.9 * weight
+    assert total == pytest.approx(env.mdp.occupancy(walker.policy).ravel() @ vectors[0])
+    for method in ("exact", "rollout"):
+        rate = evaluate(result, env, result.value, n_draws=2000, method=method, n_rollouts=32)
+        assert rate.satisfaction == pytest.approx(0.9, abs=0.025)
+
+
+@pytest.mark.parametrize("width", [64, 68])
+def test_the_terminal_state_pays_nothing_whatever_the_rewards(width):
+    env = RandomRewards(gym.make("FrozenLake-v1"), 0.9, Resampled(np.ones((2, width))))
+    assert env.rewards.sample(1, 0)[0].tolist() == env.rewards.mean.tolist() == [1] * 64 + [0] * 4
+    sees_16_states = types.SimpleNamespace(predict=lambda states: np.ones(16, int)[states])
+    assert policy_of(sees_16_states, env).shape == (17, 4)
+
+
+@pytest.mark.filterwarnings("ignore:.*different from the unwrapped version")
+def test_the_wrapper_passes_the_checker():
+    check_env(RandomRewards(gym.make("FrozenLake-v1"), 0.9), skip_render_check=True)
+
+
+def test_environments_without_a_true_table_are_refused():
+    with pytest.raises(ValueError, match="no transition table"):
+        mdp_from_env(gym.make("CartPole-v1"), 0.9)
+    with pytest.raises(ValueError, match="fickle"):
+        mdp_from_env(gym.make("Taxi-v4", fickle_passenger=True), 0.9)
+    with pytest.raises(ValueError, match="RandomRewards"):
+        evaluate([[1]], gym.make("FrozenLake-v1"), 0)

@@ -1,0 +1,218 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from drccmdp_gym import load_study, run_study
+from drccmdp_gym.study import definition, executors, methods
+from drccmdp_gym.study.cells import cells_of, run_cell
+
+SMALLEST = """env = "SkewedMachineReplacement-v0"
+methods = ["gaussian", "known-moments"]
+epsilons = [0.05]
+n_samples = [30]
+seeds = 4
+"""
+BASE = {"env": "SkewedMachineReplacement-v0", "n_samples": [50], "seeds": 2, "n_draws": 2000}
+
+
+@pytest.fixture
+def ran(monkeypatch):
+    """The cells that get run in this process."""
+    cells = []
+    monkeypatch.setattr(executors, "run_cell", lambda cell: cells.append(cell) or run_cell(cell))
+    return cells
+
+
+@pytest.fixture(scope="module")
+def full(tmp_path_factory):
+    study = BASE | {
+        "methods": ["gaussian", "kl", "a2c"],
+        "epsilons": [0.1, 0.2],
+        "seeds": 4,
+        "options": {
+            "kl": {"radius": [0.1, "calibrated"]},
+            "a2c": {"timesteps": 1000, "ent_coef": 0.1},
+        },
+        "tests": {
+            "worse": {"shift": -5},
+            "normal": {"family": "gaussian"},
+            "attack": {"worst_case": "kl"},
+        },
+    }
+    return study, run_study(study, tmp_path_factory.mktemp("study"))
+
+
+def test_the_smallest_study_saved_on_windows(cli, tmp_path):
+    (file := tmp_path / "s.toml").write_bytes(SMALLEST.replace("\n", "\r\n").encode("utf-16"))
+    status, out, err = cli("study", file, "--out", tmp_path / "out", "--json")
+    assert status == 0
+    assert "8/8" in err
+    assert [row["method"] for row in json.loads(out)["summary"]] == ["gaussian", "known-moments"]
+    result = load_study(tmp_path / "out")
+    assert len(result.results) == 8
+    assert (result.manifest["version"], result.manifest["study"]["seeds"]) == (1, 4)
+    assert result.manifest["versions"]["numpy"] == np.__version__
+
+
+def test_rows_and_summaries(full):
+    results, summary = full[1].results, full[1].summary
+    assert len(results) == 4 * 2 * 4 * 4
+    means = results.pivot(
+        index=["method", "setting", "epsilon", "seed"], columns="test", values="mean"
+    )
+    np.testing.assert_allclose(means["worse"], means["nominal"] - 5)
+    chosen = "method == 'gaussian' and epsilon == 0.1 and test == 'nominal'"
+    seeds, row = results.query(chosen), summary.query(chosen).iloc[0]
+    assert row.reliability == np.mean(seeds.satisfaction >= 0.9)
+    assert row.promise_mean_low < row.promise_mean == pytest.approx(seeds.promise.mean())
+    assert row.promise_iqm == pytest.approx(np.sort(seeds.promise)[1:3].mean())
+    assert row.promise_mean_high - row.promise_mean_low == pytest.approx(
+        3.4 * stats.sem(seeds.promise), rel=0.3
+    )
+
+
+def test_the_report_is_self_contained(full):
+    folder = full[1].directory
+    page = (folder / "report.html").read_text("utf-8")
+    assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"] * 5
+    assert (
+        sorted(path.suffix for path in (folder / "figures").iterdir())
+        == [".pdf"] * 5 + [".png"] * 5
+    )
+    for name in ("summary.md", "summary.tex"):
+        assert (folder / name).read_text().count("kl (radius=calibrated)") == 8
+
+
+def test_jobs_do_not_change_a_byte(full, tmp_path):
+    run_study(full[0], tmp_path, jobs=2)
+    for name in ("results.csv", "summary.csv"):
+        assert (tmp_path / name).read_bytes() == (full[1].directory / name).read_bytes()
+
+
+def test_the_protocol_is_fair(tmp_path, monkeypatch):
+    seen, trained_on, train = [], [], methods.train_baseline
+
+    def spy(name, env, **options):
+        trained_on.append(env.unwrapped.rewards.points)
+        return train(name, env, **options)
+
+    def never_repair(mdp, samples, epsilon, rng):
+        seen.append(samples)
+        return np.tile([1, 0], (4, 1))
+
+    monkeypatch.setattr(methods, "train_baseline", spy)
+    study = BASE | {
+        "methods": ["a2c", never_repair, "expectation"],
+        "epsilons": [0.1, 0.2],
+        "seeds": 1,
+    }
+    results = (
+        run_study(study | {"timesteps": 500}, tmp_path)
+        .results.query("epsilon == 0.1")
+        .set_index("method")
+    )
+    assert len(trained_on) == 1
+    np.testing.assert_array_equal(trained_on[0], seen[0])
+    returns = np.sort(seen[0][:, ::2].mean(axis=1))
+    assert results.promise["never_repair"] == pytest.approx(returns[5])
+    assert results.promise["expectation"] >= returns.mean() - 1e-9
+
+
+def test_without_samples_planners_get_the_true_moments(tmp_path):
+    study = {"env": "MachineReplacement-v0", "methods": ["known-moments"], "seeds": 2}
+    results = run_study(study, tmp_path).results
+    assert results.promise.tolist() == pytest.approx([16.417325] * 2)
+    assert results.n_samples.isna().all()
+
+
+def test_only_unchanged_cells_are_reused(tmp_path, ran):
+    study = BASE | {"methods": ["gaussian", "kl"]}
+    first = run_study(study, tmp_path).results
+    next((tmp_path / "cells").glob("*.json")).write_text("{")
+    assert run_study(study, tmp_path).results.equals(first)
+    assert len(ran) == 4 + 1
+    changed = run_study(study | {"options": {"kl": {"radius": 0.2}}}, tmp_path).results
+    assert [cell.method.name for cell in ran[5:]] == ["kl", "kl"]
+    assert (changed.promise < first.promise).tolist() == [False, False, True, True]
+
+
+def test_every_input_is_in_the_key(tmp_path):
+    plugin = tmp_path / "mine.py"
+
+    def key(code="pass", **change):
+        plugin.write_text(f"def run(mdp, samples, epsilon, rng, k=0): {code}")
+        study = definition.load(BASE | {"methods": [f"{plugin}:run"]} | change)
+        return cells_of(study)[0].key("versions")
+
+    changes = [{}, {"code": "return 1"}, {"env": "MachineReplacement-v0"}, {"epsilons": [0.2]}]
+    changes += [{"n_samples": [9]}, {"seeds": [5]}, {"n_draws": 9}, {"tests": {"t": {"shift": 1}}}]
+    changes += [{"env_options": {"discount": 0.5}}, {"options": {f"{plugin}:run": {"k": 1}}}]
+    assert len({key(**change) for change in changes}) == len(changes)
+    assert key() == key()
+
+
+def test_a_failure_is_recorded_and_users_text_stays_text(cli, tmp_path):
+    name = r"=1+1|<b>$\x_"
+    (tmp_path / "mine.py").write_text("def fail(*_): raise RuntimeError('<script>boom')")
+    text = SMALLEST.replace('"known-moments"', f"'{name}', '@kl'")
+    text += f"[options.'{name}']\nmethod = 'mine.py:fail'\n"
+    text += "[options.'@kl']\nmethod = 'kl'\n[tests.'$\\x$']\nshift = 1"
+    (tmp_path / "s.toml").write_text(text)
+    status, _, err = cli("study", tmp_path / "s.toml", "--out", tmp_path)
+    assert status == 1
+    assert "4 cells failed" in err
+    results = load_study(tmp_path).results
+    assert results.groupby("method").status.first().to_dict() == {
+        "gaussian": "optimal",
+        "@kl": "optimal",
+        name: "failed",
+    }
+    assert "\n'=1+1" in (tmp_path / "results.csv").read_text()
+    assert not re.search("<b>|<script>", (tmp_path / "report.html").read_text("utf-8"))
+    assert r"=1+1\|&lt;b&gt;\$\\x\_" in (tmp_path / "summary.md").read_text()
+    assert r"\$\textbackslash{}x\_" in (tmp_path / "summary.tex").read_text()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"epsilon": [0.1]}, "did you mean 'epsilons'"),
+        ({"methods": ["gausian"]}, "did you mean 'gaussian'"),
+        ({"methods": []}, "needs env and methods"),
+        ({"methods": ["no_such_module:f"]}, "could not load"),
+        ({"epsilons": [0.1, 0.1]}, "none twice"),
+        ({"epsilons": [1.5]}, "epsilon"),
+        ({"seeds": "four"}, "seeds"),
+        ({"env_options": {"discont": 0.5}}, "did you mean 'discount'"),
+        ({"options": {"kl": {"radios": 1}}}, "did you mean 'radius'"),
+        ({"options": {"kl": {"radius": -1}}}, "radius"),
+        ({"options": {"lk": {}}}, "method in options"),
+        (
+            {"methods": ["ppo"], "options": {"ppo": {"learning_rat": 1}}},
+            "did you mean 'learning_rate'",
+        ),
+        ({"n_samples": None, "options": {"kl": {"radius": "calibrated"}}}, "needs n_samples"),
+        ({"tests": {"t": {"shfit": 1}}}, "did you mean 'shift'"),
+    ],
+)
+def test_mistakes_are_caught_before_anything_runs(tmp_path, change, message):
+    with pytest.raises(ValueError, match=message):
+        run_study(BASE | {"methods": ["kl"]} | change, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_other_peoples_files_are_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(ValueError, match="not from a study"):
+        run_study(BASE | {"methods": ["kl"]}, tmp_path)
+
+
+def test_version_1_still_opens():
+    result = load_study(Path(__file__).parents[1] / "fixtures" / "study_v1")
+    assert result.results.shape == (8, 17)
+    assert result.summary.method.tolist() == ["gaussian", "known-moments"]
+    assert result.summary.promise_mean[0] == pytest.approx(result.results.promise[:4].mean())
