@@ -127,12 +127,12 @@ def million() -> Iterator[Row]:
 
 
 def _random_instance(
-    n_states: int, discount: float, noise: float
+    n_states: int, n_successors: int, discount: float, noise: float
 ) -> tuple[MDP, Callable[[], AmbiguitySet]]:
-    """Four actions with five successors each. More ``noise`` makes more states randomise."""
+    """Four actions a state. More ``noise`` makes more states randomise."""
     rng, n_pairs = np.random.default_rng(0), 4 * n_states
-    chances = rng.dirichlet(np.ones(5), n_pairs).ravel()
-    places = np.repeat(np.arange(n_pairs), 5), rng.integers(n_states, size=5 * n_pairs)
+    chances = rng.dirichlet(np.ones(n_successors), n_pairs).ravel()
+    places = np.repeat(np.arange(n_pairs), n_successors), rng.integers(n_states, size=len(chances))
     mdp = MDP(sparse.coo_array((chances, places), (n_pairs, n_states)), discount)
     factors = 0.3 * rng.random((n_pairs, 20)) / np.sqrt(20)
     covariance = FactorCovariance(factors, noise**2 * rng.uniform(0.5, 1.5, n_pairs))
@@ -140,15 +140,15 @@ def _random_instance(
 
 
 def random_mdps() -> Iterator[Row]:
-    cases = [(3000, 0.9, 2, 10), (1000, 0.9, 30, 1 / 1.5), (1000, 0.999, 30, 1 / 1.5)]
-    cases += [(100, 0.999, 10, 1 / 1.5), (10, 0.999, 3, 1 / 1.5)]
-    for n_states, discount, noise, target in cases:
-        ours, peer, result = _versus(
-            *_random_instance(n_states, discount, noise), 1 if n_states > 100 else 15
-        )
+    cases = [(3000, 5, 0.9, 2), (1000, 5, 0.9, 30), (1000, 5, 0.999, 30), (1000, 1, 0.999, 30)]
+    for case in [*cases, (100, 5, 0.999, 10), (10, 5, 0.999, 3)]:
+        n_states, n_successors, discount, _ = case
+        ours, peer, result = _versus(*_random_instance(*case), 1 if n_states > 100 else 15)
         share = np.mean(result.policy.max(axis=1) < 0.999)
-        work = f"random MDP, {n_states:,} states, discount {discount}, {share:.0%} randomised"
-        yield ratio_row(work, ours, peer, round(target, 2))
+        work = f"random MDP, {n_states:,} states, out-degree {n_successors}, discount {discount}"
+        yield ratio_row(
+            f"{work}, {share:.0%} randomised", ours, peer, 10 if n_states == 3000 else 0.67
+        )
 
 
 def nonnegative() -> Iterator[Row]:

@@ -125,7 +125,12 @@ def reading() -> Iterator[Row]:
 
 
 def study_jobs() -> Iterator[Row]:
-    study = {"env": _MACHINE, "methods": ["gaussian", "ppo", "dqn"], "n_samples": [100], "seeds": 6}
+    study = {
+        "env": _MACHINE,
+        "methods": ["gaussian", "ppo", "dqn"],
+        "n_samples": [100],
+        "seeds": 10,
+    }
     times, tables = [], []
     for jobs in (2, 1):
         with tempfile.TemporaryDirectory() as folder:

@@ -72,7 +72,7 @@ class ConicProgram:
         settings = self._clarabel.DefaultSettings()
         settings.verbose = False
         settings.time_limit = max(seconds, 1e-3)
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
         quadratic = sparse.csc_array((self._n_variables, self._n_variables))
         constant = np.concatenate(self._constants)
         result = self._clarabel.DefaultSolver(

@@ -26,18 +26,16 @@ class Chain:
         self._step = matrix * discount
         self._discount = discount
         self._factors: Any = None
-        self._dense = isinstance(matrix, np.ndarray)
-        if self._dense:
+        #: Set once a sparse solve has taken many sweeps, or a factorisation.
+        self.mixes_slowly = False
+        self.is_dense = isinstance(matrix, np.ndarray)
+        if self.is_dense:
             self._system = np.eye(len(matrix)) - self._step
-
-    @property
-    def is_factorised(self) -> bool:
-        return self._dense or self._factors is not None
 
     def occupancy(self, initial: Array) -> Array:
         """The normalised discounted distribution over states."""
         source = (1 - self._discount) * initial
-        if self._dense:
+        if self.is_dense:
             return np.maximum(np.linalg.solve(self._system.T, source), 0)
         # An L1 residual r bounds the error by r / (1 − γ); rounding sets the floor.
         target = max(_OCCUPANCY_ERROR * (1 - self._discount), 1e-15)
@@ -45,7 +43,7 @@ class Chain:
 
     def values(self, reward: Array, guess: Array, residual: float) -> Array:
         """Unnormalised values, with a Bellman residual of about ``residual`` or less."""
-        if self._dense:
+        if self.is_dense:
             return np.linalg.solve(self._system, reward)
         values = self._solve(reward, guess, residual, transposed=False)
         # Sweeps only level the residual. A constant shift removes what is left.
@@ -54,7 +52,7 @@ class Chain:
 
     def spread(self, inflow: Array) -> Array:
         """(I − γPᵀ)⁻¹ times the columns of ``inflow``, by a direct method."""
-        if self._dense:
+        if self.is_dense:
             return np.linalg.solve(self._system.T, inflow)
         return self._factorised().solve(inflow, trans="T")
 
@@ -67,14 +65,17 @@ class Chain:
     def _solve(self, source: Array, guess: Array, target: float, *, transposed: bool) -> Array:
         step = self._step.T if transposed else self._step
         if self._factors is None:
-            solution = _sweep(step, source, guess, target, transposed)
+            solution, n_sweeps = _sweep(step, source, guess, target, transposed)
+            self.mixes_slowly |= solution is None or n_sweeps > _MAX_SWEEPS // 2
             if solution is not None:
                 return solution
         return self._factorised().solve(source, trans="T" if transposed else "N")
 
 
-def _sweep(step: Any, source: Array, point: Array, target: float, use_sum: bool) -> Array | None:
-    """Iterate to the fixed point, or return None once the rate shows it to be out of reach."""
+def _sweep(
+    step: Any, source: Array, point: Array, target: float, use_sum: bool
+) -> tuple[Array | None, int]:
+    """The fixed point and the sweeps taken; None once the rate shows it to be out of reach."""
     last_error = np.inf
     for done in range(_SWEEPS_PER_CHECK, _MAX_SWEEPS + 1, _SWEEPS_PER_CHECK):
         for _ in range(_SWEEPS_PER_CHECK):
@@ -83,9 +84,9 @@ def _sweep(step: Any, source: Array, point: Array, target: float, use_sum: bool)
         change = point - previous
         error = np.abs(change).sum() if use_sum else np.ptp(change)
         if error <= (target if use_sum else max(target, 4e-15 * np.abs(point).max())):
-            return point
+            return point, done
         checks_left = (_MAX_SWEEPS - done) / _SWEEPS_PER_CHECK
         if done > 3 * _SWEEPS_PER_CHECK and error * (error / last_error) ** checks_left > target:
             break
         last_error = error
-    return None
+    return None, done

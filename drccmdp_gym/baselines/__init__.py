@@ -1,5 +1,6 @@
 """Stable-Baselines3 agents as fair opponents. Nothing here loads torch until it trains."""
 
+import importlib.util
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,9 @@ class Algorithm:
         return getattr(checks.optional_module(self.module, "sb3"), self.class_name)
 
     def check_options(self, options: dict[str, Any]) -> None:
+        """Refuse unknown options or a missing extra, if possible without loading torch."""
+        if set(options) <= {"timesteps"} and importlib.util.find_spec(self.module):
+            return
         taken = {"policy", "env", "seed", "_init_setup_model"}
         known = [name for name in inspect.signature(self.load()).parameters if name not in taken]
         for name in options:
@@ -85,6 +89,7 @@ def train_baseline(
         hyperparameters: ``n_envs``, and anything that the SB3 class takes.
     """
     algorithm = BASELINES[checks.choice("baseline", name, BASELINES)]
+    algorithm.load()
     algorithm.check_options(hyperparameters)
     timesteps, seed = checks.count("timesteps", timesteps), checks.count("seed", seed, minimum=0)
     from drccmdp_gym.baselines.training import train

@@ -13,7 +13,7 @@ from planners.checks import Array
 from planners.solvers import interior
 from planners.solvers.mixture import Mixture
 from planners.solvers.occupancies import occupancy_of, policy_from
-from planners.solvers.policy_iteration import Response, advantages, best_response
+from planners.solvers.policy_iteration import MAX_ITERATIONS, Response, advantages, best_response
 from planners.solvers.problem import Answer, Problem
 
 _PLAIN_ROUNDS = 4
@@ -27,7 +27,9 @@ def solve(problem: Problem[ConeSet]) -> Answer:
     mdp, cone = problem.mdp, problem.ambiguity
     kappa = convex_kappa(problem)
     accuracy = problem.tolerance * problem.unit / 50
-    response = best_response(mdp, cone.mean, accuracy, problem.deadline)
+    # Early responses only give directions, so they need not be exact. Later ones get longer.
+    patience = 2 if kappa else MAX_ITERATIONS
+    response = best_response(mdp, cone.mean, accuracy, problem.deadline, None, patience)
     start = response.occupancy(mdp)
     mixture = Mixture(cone, kappa, start, slack=problem.target_gap(start) / 4)
     bound = response.bound
@@ -35,12 +37,14 @@ def solve(problem: Problem[ConeSet]) -> Answer:
     while True:
         target = problem.target_gap(mixture.occupancy)
         reward = mixture.worst_reward()
-        response = best_response(mdp, reward, target / 10, problem.deadline, response)
+        previous = response
+        response = best_response(mdp, reward, target / 10, problem.deadline, previous, patience)
+        patience = min(2 * patience, MAX_ITERATIONS)
         bound = min(bound, response.bound)
         gaps.append(bound - mixture.value)
         problem.report(mixture.value, bound)
         finished = gaps[-1] <= target or not problem.seconds_left
-        if finished or _should_hand_over(problem, response, gaps):
+        if finished or _should_hand_over(problem, previous, response, gaps):
             break
         columns = [response.occupancy(mdp)]
         if len(gaps) > _PLAIN_ROUNDS:
@@ -89,10 +93,17 @@ def _newton_column(
         used = stepped > 0
 
 
-def _should_hand_over(problem: Problem[ConeSet], response: Response, gaps: list[float]) -> bool:
+def _should_hand_over(
+    problem: Problem[ConeSet], previous: Response, response: Response, gaps: list[float]
+) -> bool:
     """Whether an interior-point method is likely to finish sooner."""
     if len(gaps) > _STALL_ROUNDS and gaps[-1] > 0.9 * gaps[-_STALL_ROUNDS]:
         return interior.fits(problem) or gaps[-1] >= gaps[-_STALL_ROUNDS]
-    # Where the chain is cheap to factorise, so is the whole program.
-    slow = len(gaps) >= _ROUNDS_BEFORE_HANDOVER and gaps[-1] > gaps[-3] / 10
-    return slow and response.chain.is_factorised and interior.is_cheap(problem)
+    if not interior.is_cheap(problem):
+        return False
+    if response.chain.is_dense:
+        return len(gaps) >= _ROUNDS_BEFORE_HANDOVER and gaps[-1] > gaps[-5] / 3
+    # On a slowly mixing chain, a state's own Newton step misses what it does to the others.
+    return (
+        previous.chain.mixes_slowly and float(np.mean(previous.actions != response.actions)) > 0.1
+    )

@@ -74,5 +74,8 @@ def answer_from(
 ) -> Answer:
     """Turn a primal point and a reward vector that the adversary can force into an answer."""
     accuracy = problem.tolerance * problem.unit / 100
-    response = best_response(problem.mdp, worst_reward, accuracy, problem.deadline + 0.25)
+    likeliest = policy_from(problem.mdp, point).argmax(axis=1)
+    response = best_response(
+        problem.mdp, worst_reward, accuracy, problem.deadline + 0.25, likeliest
+    )
     return Answer(without_noise(problem, point, response), response.bound, method)

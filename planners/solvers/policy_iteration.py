@@ -13,7 +13,7 @@ from planners.checks import Array, Indices
 from planners.markov import Chain
 from planners.mdp import MDP
 
-_MAX_ITERATIONS = 10_000
+MAX_ITERATIONS = 10_000
 
 
 class Response(NamedTuple):
@@ -46,18 +46,25 @@ def advantages(mdp: MDP, reward: Array, values: Array) -> Array:
 
 
 def best_response(
-    mdp: MDP, reward: Array, accuracy: float, deadline: float, start: Response | None = None
+    mdp: MDP,
+    reward: Array,
+    accuracy: float,
+    deadline: float,
+    start: Response | Indices | None = None,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Response:
-    """Policy iteration until no action gains more than ``accuracy``, or until the deadline."""
+    """Policy iteration until no action gains more than ``accuracy``, or a limit is reached.
+
+    It starts from an earlier response, from given actions, or from the highest rewards.
+    """
     states = np.arange(mdp.n_states)
     table = reward.reshape(mdp.shape)
-    values: Array
-    if start is None:
-        actions = np.where(mdp.available, table, -np.inf).argmax(axis=1)
-        chain, values = mdp._chain(actions), np.zeros(mdp.n_states)
-    else:
+    if isinstance(start, Response):
         actions, chain, values = start.actions, start.chain, start.values
-    for _ in range(_MAX_ITERATIONS):
+    else:
+        actions = np.where(mdp.available, table, -np.inf).argmax(axis=1) if start is None else start
+        chain, values = mdp._chain(actions), np.zeros(mdp.n_states)
+    for _ in range(max_iterations):
         values = chain.values(table[states, actions], values, accuracy / 2)
         gains = advantages(mdp, reward, values)
         largest = gains.max()
