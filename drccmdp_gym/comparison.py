@@ -8,18 +8,17 @@ from typing import Any
 import gymnasium as gym
 
 from drccmdp_gym.agents import policy_of
+from drccmdp_gym.attacks import worst_case_for_promise
 from drccmdp_gym.baselines import BASELINES, train_baseline
 from drccmdp_gym.envs.lookup import model_of
 from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.evaluation import Evaluation, evaluate, satisfaction
 from drccmdp_gym.knowledge import Knowledge
-from planners import certify, checks, plan, worst_case
+from planners import certify, checks, plan
 from planners.ambiguity import RECIPES, recipe_for
 from planners.checks import Array
 
 DEFAULT_METHODS = (*(name for name in RECIPES if "nonnegative" not in name), "ppo", "a2c", "dqn")
-# How far above the guarantee "just above" is, relative to the size of the returns.
-_JUST_ABOVE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -51,9 +50,8 @@ class Row:
     #: For baselines, by planner: the guarantee in its set, and the rate at its promise.
     certified: dict[str, float] = field(default_factory=dict)
     rate_at: dict[str, float] = field(default_factory=dict)
-    #: Under attack: the guarantee in the attacked set, and the rate at a threshold just above it.
+    #: Under attack: the guarantee in the attacked set.
     guarantee: float | None = None
-    rate_just_above: float | None = None
 
 
 def compare(
@@ -91,7 +89,7 @@ def compare(
     for row in rows:
         announce(f"evaluating {row.method}")
         arena = (
-            RandomRewardEnv(mdp, worst_case(mdp, row.policy, judge, epsilon))
+            RandomRewardEnv(mdp, worst_case_for_promise(mdp, row.policy, judge, row.promise))
             if settings.attack
             else env
         )
@@ -109,8 +107,6 @@ def compare(
             row.rate_at = {name: satisfaction(values, level) for name, level in promises.items()}
         if settings.attack:
             row.guarantee = certify(mdp, row.policy, judge, epsilon)
-            above = row.guarantee + _JUST_ABOVE * abs(values).mean()
-            row.rate_just_above = satisfaction(values, above)
     return rows
 
 

@@ -102,14 +102,14 @@ def _fields(row: Row) -> dict[str, Any]:
 
 def _report(title: str, rows: list[Row], settings: Settings) -> str:
     table = [["method", "promise", "held", "95% interval", "mean", "quantile", "time"]]
-    table[0] += ["guarantee", "held just above"] * settings.attack
+    table[0] += ["guarantee"] * settings.attack
     for row in rows:
         result, mark = row.evaluation, "*" if row.method in BASELINES else ""
         cells = [row.method + mark, f"{row.promise:.5g}", f"{result.satisfaction:.2%}"]
         cells += ["{:.2%} - {:.2%}".format(*result.interval), f"{result.mean:.5g}"]
         cells += [f"{result.quantile:.5g}", f"{row.seconds:.3f} s"]
         if settings.attack:
-            cells += [f"{row.guarantee:.5g}", f"{row.rate_just_above:.2%}"]
+            cells.append(f"{row.guarantee:.5g}")
         table.append(cells)
     target = f"Promised: {100 - 100 * settings.epsilon:g}% of {settings.n_draws:,} fresh draws."
     parts = [f"{title}\n{target}", common.text_table(table)]
@@ -117,8 +117,8 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
         parts.append(f"Valid, but not proven to be the best promise: {', '.join(unproven)}.")
     if settings.attack:
         parts.append(
-            f"Each policy faces its own worst case in {settings.ambiguity}, where a threshold\n"
-            "just above its guarantee fails with probability epsilon."
+            f"Each policy faces the member of {settings.ambiguity} that breaks its promise most\n"
+            "often. The guarantee is what it could safely promise in that set."
         )
     if baselines := [row for row in rows if row.method in BASELINES]:
         parts.append(

@@ -15,13 +15,14 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from threadpoolctl import threadpool_limits
 
+from drccmdp_gym.attacks import worst_case_for_promise
 from drccmdp_gym.envs.lookup import make_env, model_of
 from drccmdp_gym.evaluation import reward_batches, summarise
 from drccmdp_gym.knowledge import Knowledge
 from drccmdp_gym.seeding import stream
 from drccmdp_gym.study.definition import NOMINAL, Study, attacked_set, shifted_rewards
 from drccmdp_gym.study.methods import Method, Promise
-from planners import MDP, worst_case
+from planners import MDP
 from planners.distributions import Distribution
 
 #: A finished cell as plain JSON: ``seconds``, and either ``error`` or ``promises`` and ``curve``.
@@ -130,7 +131,9 @@ def _score(
 ) -> dict[str, Any]:
     test = cell.tests[name]
     if "worst_case" in test:
-        rewards = worst_case(mdp, promise.policy, attacked_set(test, nominal, cell.seed), epsilon)
+        rewards = worst_case_for_promise(
+            mdp, promise.policy, attacked_set(test, nominal, cell.seed), promise.value
+        )
     else:
         rewards = shifted_rewards(test, nominal)
     occupancy = mdp.occupancy(promise.policy).ravel()

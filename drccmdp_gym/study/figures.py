@@ -128,8 +128,10 @@ class Figures:
         figure = Figure(figsize=(9, 1.6 + 0.38 * len(self._promises)))
         axes = figure.subplots()
         for place, (label, promises) in enumerate(self._promises.items()):
-            pooled = np.concatenate([promise["tests"][NOMINAL]["returns"] for promise in promises])
-            heights, edges = np.histogram(pooled, min(len(pooled) // 8, 40))
+            pooled = np.array([promise["tests"][NOMINAL]["returns"] for promise in promises])
+            edges = np.histogram_bin_edges(pooled, 60)
+            # Each seed's quantiles trace its distribution function, which has no gaps in the tails.
+            heights = np.diff(sum(np.interp(edges, row, RETURN_LEVELS) for row in pooled))
             colour = self._styles[label]["color"]
             axes.stairs(
                 place - 0.8 * heights / heights.max(),
@@ -144,7 +146,7 @@ class Figures:
             )
             axes.plot(np.quantile(pooled, self._epsilon), place, "k^", ms=5)
         axes.set_yticks(range(len(self._promises)), list(self._promises))
-        axes.invert_yaxis()
+        axes.set_ylim(len(self._promises) - 0.6, -1)
         axes.set_xlabel(f"normalised return (central {np.ptp(RETURN_LEVELS):.0%})")
         marks = [
             Line2D([], [], color="C3", marker="|", ls="", ms=10),

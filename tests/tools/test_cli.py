@@ -60,8 +60,15 @@ def test_worst_case_rewards(cli, ambiguity):
         "--ambiguity",
         ambiguity,
     )
-    assert rows[ambiguity]["satisfaction"] > 0.89 > rows["expectation"]["satisfaction"] - 0.02
-    assert [row["rate_just_above"] for row in rows.values()] == pytest.approx([0.9, 0.9], abs=0.01)
+    assert rows[ambiguity]["satisfaction"] == pytest.approx(0.9, abs=0.01)
+    assert rows["expectation"]["satisfaction"] < 0.5
+    assert rows["expectation"]["guarantee"] <= rows[ambiguity]["promise"]
+
+
+def test_the_worst_case_is_aimed_at_the_promise(cli):
+    rows = rows_of(cli, "--methods", "gaussian", "--rewards", "worst-case", "--n-draws", 100_000)
+    # Cantelli's inequality is tight: κ deviations below the mean fail with probability 1/(1 + κ²).
+    assert rows["gaussian"]["satisfaction"] == pytest.approx(1 - 1 / (1 + 1.28155**2), abs=0.005)
 
 
 def test_compare_on_an_outside_environment(cli):
