@@ -132,7 +132,10 @@ def size_parameter(ambiguity: str, parameter: str | None = None) -> str:
 
 
 def _validation_size(n_samples: int, epsilon: float, confidence: float) -> int:
-    """Half the samples, or as many as a test with no failures needs if that is more."""
+    """About half the samples: the nearest count at which the test can forgive one more failure.
+
+    Between two such counts, further samples only make the test stricter than it has to be.
+    """
     fewest = math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
     if n_samples < fewest + _MIN_FITTING:
         raise NoGuaranteeError(
@@ -140,7 +143,9 @@ def _validation_size(n_samples: int, epsilon: float, confidence: float) -> int:
             f"least {fewest + _MIN_FITTING} ({fewest} to validate and {_MIN_FITTING} to fit), and "
             f"there are {n_samples}. Collect more, raise epsilon or lower the confidence"
         )
-    return max(fewest, n_samples // 2)
+    counts = np.arange(fewest, n_samples - _MIN_FITTING + 1)
+    _, firsts = np.unique(scipy.stats.binom.ppf(1 - confidence, counts, epsilon), return_index=True)
+    return int(min(counts[firsts], key=lambda count: abs(count - n_samples / 2)))
 
 
 def _ladder(

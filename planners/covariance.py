@@ -36,6 +36,7 @@ class FactorCovariance:
             raise ValueError(f"factors must have shape (S*A, rank), got {factors.shape}")
         self.factors = factors
         self.n_pairs: int = factors.shape[0]
+        self.shape = (self.n_pairs, self.n_pairs)
         self.rank: int = factors.shape[1]
         self.diagonal = _variances(0 if diagonal is None else diagonal, self.n_pairs)
         if sparse.issparse(factors):

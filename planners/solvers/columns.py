@@ -50,7 +50,9 @@ def solve(problem: Problem[ConeSet]) -> Answer:
         if len(gaps) > _PLAIN_ROUNDS:
             columns.append(_newton_column(problem, mixture, reward, response))
         mixture.improve(columns)
-    answer = Answer(policy_from(mdp, mixture.occupancy, response.policy()), bound, "columns")
+    # The mixture cannot tell good actions from bad in states that it hardly visits.
+    policy = policy_from(mdp, mixture.occupancy, response.policy(), negligible=1e-7)
+    answer = Answer(policy, bound, "columns")
     if finished or not interior.fits(problem):
         return answer
     rival = interior.solve(problem, kappa)

@@ -35,11 +35,16 @@ def occupancy_program(mdp: MDP) -> ConicProgram:
     return program
 
 
-def policy_from(mdp: MDP, occupancy: Array, fallback: Array | None = None) -> Array:
-    """The policy behind an approximate occupancy, with ``fallback`` in states it never visits."""
+def policy_from(
+    mdp: MDP, occupancy: Array, fallback: Array | None = None, negligible: float = 1e-15
+) -> Array:
+    """The policy behind an approximate occupancy.
+
+    States with a ``negligible`` share of the mean visits get ``fallback``, by default uniform.
+    """
     table = np.maximum(occupancy.reshape(mdp.shape), 0) * mdp.available
     visits = table @ np.ones(mdp.n_actions)
-    unvisited = visits <= 1e-15 * visits.max()
+    unvisited = visits <= negligible * visits.mean()
     if unvisited.any():
         table[unvisited] = (mdp.available if fallback is None else fallback)[unvisited]
         visits = table @ np.ones(mdp.n_actions)

@@ -166,6 +166,17 @@ def test_a_reward_at_the_end_of_a_long_corridor():
     successors = np.column_stack([states, np.minimum(states + 1, 399)]).ravel()
     mdp = MDP(sparse.csr_array((np.ones(800), (np.arange(800), successors))), 0.999, initial=0)
     assert plan(mdp, Expectation(np.eye(800)[-1])).value == pytest.approx(0.999**399)
+    assert plan(mdp, Gaussian(np.eye(800)[-1], 1e-6)).policy[:, 1].min() > 0.99
+
+
+def test_a_slowly_mixing_grid_goes_to_the_conic_solver():
+    rng, cells = np.random.default_rng(0), np.arange(15 * 15)
+    successors = np.column_stack([(cells + step) % len(cells) for step in (1, -1, 15, -15)]).ravel()
+    mdp = MDP(sparse.csr_array((np.ones(900), (np.arange(900), successors))), 0.999)
+    ambiguity = KnownMoments(rng.random(900), 400)
+    result = plan(mdp, ambiguity)
+    assert (result.method, result.status) == ("interior-point", "optimal")
+    assert result.value == pytest.approx(plan(mdp, ambiguity, method="reference").value, abs=2e-5)
 
 
 def test_ten_thousand_states():

@@ -42,10 +42,10 @@ class Search:
         short_tail = len(self._weights) <= _SHORT_TAIL and n_samples <= _MAX_SAMPLES_TO_BRANCH_ON
         sides = np.zeros((1, n_samples if short_tail else 0), dtype=np.int8)
         self._stack = [Boxes(space.limits[None] / 2, space.limits[None] / 2, sides)]
+        # Roughly the array entries that one box takes, so that a step stays short and small.
         work = n_samples * (n_pairs if problem.ambiguity.is_clipped else 1)
-        work += (len(self._weights) + 20 * len(space.limits)) * len(
-            space.limits
-        ) + space.directions.size // 20
+        dimension = len(space.limits)
+        work += (len(self._weights) + 20 * dimension) * dimension + space.directions.size // 20
         self._batch_size = int(np.clip(_BATCH_ENTRIES // work, 2, 128))
         #: Set when the relaxation stays above the level where dividing cannot help.
         self.is_stuck = False
