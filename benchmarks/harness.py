@@ -48,6 +48,8 @@ def ratio_row(work: str, ours: float, peer: float, target: float, note: str = ""
 
 
 def duration(seconds: float) -> str:
+    if seconds >= 100:
+        return f"{seconds:,.0f} s"
     for unit, size in (("s", 1), ("ms", 1e-3)):
         if seconds >= size:
             return f"{seconds / size:.3g} {unit}"

@@ -40,6 +40,7 @@ if __name__ == "__main__":
             seconds, gaps = zip(*(row[name] for row in measured), strict=True)
             axes.semilogy(SIZES, seconds, "o-", label=f"{name} (gap at most {max(gaps):.0e})")
         axes.set(xlabel="states", ylabel="seconds", title="MachineReplacement-v0, H = 1,000")
+        axes.yaxis.set_major_formatter("{x:g}")  # The house style does not parse "$10^x$".
         axes.grid(alpha=0.3)
         figure.legend(loc="outside lower center", ncols=2)
         figure.savefig(destination, dpi=130)
