@@ -1,0 +1,95 @@
+"""The manual and the examples are run, not just read."""
+
+import inspect
+import re
+import runpy
+import shlex
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import drccmdp_gym
+import planners
+from drccmdp_gym.study import definition
+from planners.ambiguity import RECIPES
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXPECTED = {
+    "step_loop.py": "normalised return 15.12",
+    "plan_and_evaluate.py": "KnownMoments promised -81.45 with probability 95%, and kept it on 99.",
+    "compare_baseline.py": "planner guarantees -81.45",
+    "outside_environment.py": "planned -12.248, earned -12.248",
+    "from_csv.py": "worn {'run': 0.0, 'service': 1.0}",
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples(example, capsys):
+    runpy.run_path(str(example), run_name="__main__")
+    expected = EXPECTED.get(example.name) or blocks(ROOT / "docs/paper.md", "text")[0]
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks(page):
+    """The blocks hold their own assertions."""
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec", dont_inherit=True), {})
+
+
+def test_documented_commands(cli, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    script = "\n".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
+    commands = re.findall(r"^(?:drccmdp|\./run) ((?:compare|plan)\b.*)", script, re.MULTILINE)
+    assert len(commands) >= 4
+    for command in commands:
+        quick = ["--timesteps", 100, "--n-draws", 50] if command.startswith("compare") else []
+        status, _, errors = cli(*shlex.split(command, comments=True), *quick)
+        assert status == 0, errors
+
+
+def test_study_files_are_valid():
+    studies = [
+        *ROOT.glob("examples/*.toml"),
+        *map(tomllib.loads, blocks(ROOT / "docs/studies.md", "toml")),
+    ]
+    assert [len(definition.load(study).methods) for study in studies] == [12, 12, 6]
+
+
+@pytest.mark.parametrize("package", [planners, drccmdp_gym])
+def test_every_public_name_is_documented_with_its_arguments(package):
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    for name in package.__all__:
+        member = getattr(package, name)
+        entry = re.search(rf"^\| `{name}(?:\((.*?)\))?`", reference, re.MULTILINE)
+        assert entry, name
+        assert member.__doc__, name
+        if entry[1]:
+            assert re.findall(r"\w+", entry[1]) == list(inspect.signature(member).parameters)
+
+
+def test_the_table_of_kappas():
+    page = (ROOT / "docs/choosing-a-set.md").read_text("utf-8")
+    rows = re.findall(r"\| `([a-z0-9-]+)` \|.*\| ([\d.]+) \|$", page, re.MULTILINE)
+    assert len(rows) == 10
+    for name, kappa in rows:
+        assert RECIPES[name].from_moments([1], [1]).kappa(0.1) == pytest.approx(
+            float(kappa), abs=0.005
+        )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
