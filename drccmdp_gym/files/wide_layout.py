@@ -3,6 +3,7 @@
 import itertools
 import re
 import statistics
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -25,14 +26,14 @@ def wide_rows(
 
     Names must cover the ``needed`` pairs. Unnamed columns must number ``n_real``, or all the pairs.
     """
-    known = _pair_names(mdp)
+    names = _PairNames(mdp)
     counts = {
-        line: sum(_spelling(cell) in known or bool(_PAIR_NAME.fullmatch(cell)) for cell in cells)
+        line: sum(bool(names.pairs_for(cell) or _PAIR_NAME.fullmatch(cell)) for cell in cells)
         for line, cells in sheet.head.items()
     }
     line = max(counts, key=counts.__getitem__)
     if counts[line]:
-        columns = _columns_by_name(sheet, mdp, needed, line, known)
+        columns = _columns_by_name(sheet, mdp, needed, line, names)
         frame = sheet.rows(line + 1, len(sheet.head[line]))
     else:
         line, header = _unnamed_header(sheet)
@@ -47,13 +48,32 @@ def wide_rows(
     return frame, {at: pair for at, pair in columns.items() if needed[pair]}
 
 
-def _pair_names(mdp: MDP) -> dict[str, int]:
-    known = {}
-    for pair, (state, action) in enumerate(itertools.product(mdp.state_labels, mdp.action_labels)):
-        known[f"s{state}_a{action}".casefold()] = pair
-        if isinstance(state, str) or isinstance(action, str):
-            known[f"{state}_{action}".casefold()] = pair
-    return known
+class _PairNames:
+    """Names like s0_a1 and good_run, or the same words with other separators or in another order.
+
+    A name that went unrecognised would be read by position, silently, so the match is generous.
+    """
+
+    def __init__(self, mdp: MDP) -> None:
+        self._pairs: dict[str | tuple[str, ...], set[int]] = defaultdict(set)
+        labels = itertools.product(mdp.state_labels, mdp.action_labels)
+        for pair, (state, action) in enumerate(labels):
+            names = [f"s{state}_a{action}"]
+            if isinstance(state, str) or isinstance(action, str):
+                names += [f"{state}_{action}", f"s{state}_{action}", f"{state}_a{action}"]
+            for name in names:
+                self._pairs[name.casefold()].add(pair)
+                self._pairs[_words(name)].add(pair)
+
+    def pairs_for(self, name: str) -> set[int]:
+        """The pairs that ``name`` could mean."""
+        if looks_numeric(name):
+            return set()
+        return self._pairs.get(_spelling(name)) or self._pairs.get(_words(name), set())
+
+
+def _words(name: str) -> tuple[str, ...]:
+    return tuple(sorted(re.findall(r"[^\W_]+", name.casefold())))
 
 
 def _spelling(name: str) -> str:
@@ -62,15 +82,22 @@ def _spelling(name: str) -> str:
 
 
 def _columns_by_name(
-    sheet: Sheet, mdp: MDP, needed: Mask, line: int, known: dict[str, int]
+    sheet: Sheet, mdp: MDP, needed: Mask, line: int, names: _PairNames
 ) -> dict[int, int]:
     def name_of(pair: int) -> str:
         state, action = divmod(pair, mdp.n_actions)
-        return f"s{mdp.state_labels[state]}_a{mdp.action_labels[action]}"
+        ids = {"s": mdp.state_labels[state], "a": mdp.action_labels[action]}
+        return "_".join(x if isinstance(x, str) else f"{prefix}{x}" for prefix, x in ids.items())
 
     places: dict[int, int] = {}
     for at, name in enumerate(sheet.head[line]):
-        pair = known.get(_spelling(name))
+        pairs = sorted(names.pairs_for(name))
+        if len(pairs) > 1:
+            meanings = " or ".join(map(mdp.describe_pair, pairs))
+            raise sheet.error(
+                line, f"the column {name} could mean {meanings}; rename it, or use a long table"
+            )
+        pair = pairs[0] if pairs else None
         if pair is None and _PAIR_NAME.fullmatch(name):
             raise sheet.error(
                 line, f"{name} is not a pair of this MDP, whose first is {name_of(0)}"

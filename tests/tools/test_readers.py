@@ -190,3 +190,24 @@ def test_broken_sample_files_give_the_line_and_the_cause(save, content, message)
 @pytest.mark.parametrize(("decimal", "first"), [(",", 1.234), (".", 1234)])
 def test_the_decimal_mark_can_be_stated(save, decimal, first):
     assert read_samples(save("1,234\t2\t3\t4\n"), SQUARE, decimal=decimal)[0, 0] == first
+
+
+def named_square(states, actions):
+    return MDP(np.full((2, 2, 2), 0.5), 0.9, state_labels=states, action_labels=actions)
+
+
+@pytest.mark.parametrize(
+    "style", ["{s}_{a}", "{s} {a}", "{a}-{s}", '"({s}, {a})"', "s{s}_a{a}", "{a} / {s}"]
+)
+def test_columns_named_in_words_are_not_read_by_position(save, style):
+    mdp = named_square(["like new", "worn"], ["run", "fix"])
+    names = [style.format(s=s, a=a) for s in ("Worn", "Like New") for a in ("Fix", "Run")]
+    assert read_samples(save(",".join(names) + "\n4,3,2,1\n"), mdp).tolist() == [[1, 2, 3, 4]]
+
+
+def test_a_column_name_with_two_meanings_is_refused(save):
+    mdp = named_square(["up", "down"], ["up", "down"])
+    exact = "down_down,down_up,up_down,up_up\n4,3,2,1\n"
+    assert read_samples(save(exact), mdp).tolist() == [[1, 2, 3, 4]]
+    with pytest.raises(ValueError, match=r"line 1: the column down up could mean state up, .* or"):
+        read_samples(save(exact.replace("_", " ")), mdp)
