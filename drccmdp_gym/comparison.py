@@ -14,7 +14,7 @@ from drccmdp_gym.envs.lookup import model_of
 from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.evaluation import Evaluation, evaluate, satisfaction
 from drccmdp_gym.knowledge import Knowledge
-from planners import certify, checks, plan
+from planners import NoGuaranteeError, certify, checks, plan
 from planners.ambiguity import RECIPES, recipe_for
 from planners.checks import Array
 
@@ -47,6 +47,8 @@ class Row:
     seconds: float
     policy: Array
     evaluation: Evaluation = field(init=False)
+    #: The rate on the same draws without the rollouts' noise.
+    exact_satisfaction: float = field(init=False)
     #: For baselines, by planner: the guarantee in its set, and the rate at its promise.
     certified: dict[str, float] = field(default_factory=dict)
     rate_at: dict[str, float] = field(default_factory=dict)
@@ -55,9 +57,13 @@ class Row:
 
 
 def compare(
-    env: gym.Env, methods: Sequence[str], settings: Settings, announce: Callable[[str], None]
+    env: gym.Env, chosen: Sequence[str] | None, settings: Settings, announce: Callable[[str], None]
 ) -> list[Row]:
-    """One row a method, planners first. Bad input fails before any training starts."""
+    """One row a method, planners first. Bad input fails before any training starts.
+
+    Without ``chosen`` methods it takes the default ones, less any set that can promise nothing.
+    """
+    methods = chosen or DEFAULT_METHODS
     for name in methods:
         if checks.choice("method", name, [*RECIPES, *BASELINES]) in BASELINES:
             BASELINES[name].load()
@@ -67,8 +73,21 @@ def compare(
     knowledge = Knowledge(rewards, settings.n_samples, settings.seed)
     options = _options_by_set([*planner_names, settings.ambiguity], settings.options)
     sets = {name: knowledge.ambiguity(name, own) for name, own in options.items()}
-    judge = sets[settings.ambiguity]
-    certify(mdp, mdp.available / mdp.available.sum(axis=1, keepdims=True), judge, epsilon)
+    uniform = mdp.available / mdp.available.sum(axis=1, keepdims=True)
+    for name in options:
+        try:
+            certify(mdp, uniform, sets[name], epsilon)
+        except NoGuaranteeError as error:
+            if chosen or name == settings.ambiguity:
+                raise
+            announce(f"skipping {name}: {error}")
+            planner_names.remove(name)
+            del sets[name]
+    # Attacks surround the truth. Around its own estimates, any plan would look reliable.
+    attacked = sets[settings.ambiguity]
+    if settings.attack and settings.n_samples:
+        truth = Knowledge(rewards, None, settings.seed)
+        attacked = truth.ambiguity(settings.ambiguity, options[settings.ambiguity])
 
     rows = []
     for name in planner_names:
@@ -88,25 +107,28 @@ def compare(
 
     for row in rows:
         announce(f"evaluating {row.method}")
-        arena = (
-            RandomRewardEnv(mdp, worst_case_for_promise(mdp, row.policy, judge, row.promise))
-            if settings.attack
-            else env
-        )
-        row.evaluation = evaluate(
-            row.policy,
-            arena,
-            row.promise,
-            epsilon=epsilon,
-            n_draws=settings.n_draws,
-            method=settings.evaluation,
-            seed=settings.seed,
-        )
+        arena = env
+        if settings.attack:
+            row.guarantee = certify(mdp, row.policy, attacked, epsilon)
+            worst = worst_case_for_promise(mdp, row.policy, attacked, row.promise)
+            arena = RandomRewardEnv(mdp, worst)
+        found = {
+            method: evaluate(
+                row.policy,
+                arena,
+                row.promise,
+                epsilon=epsilon,
+                n_draws=settings.n_draws,
+                method=method,
+                seed=settings.seed,
+            )
+            for method in {settings.evaluation, "exact"}
+        }
+        row.evaluation = found[settings.evaluation]
+        row.exact_satisfaction = found["exact"].satisfaction
         values = row.evaluation.values
         if row.method in BASELINES:
             row.rate_at = {name: satisfaction(values, level) for name, level in promises.items()}
-        if settings.attack:
-            row.guarantee = certify(mdp, row.policy, judge, epsilon)
     return rows
 
 

@@ -32,7 +32,9 @@ def house_style() -> Iterator[None]:
 
 def format_of(path: Path) -> str:
     suffix = path.suffix.removeprefix(".").lower()
-    return checks.choice("figure format", suffix, FigureCanvasBase.get_supported_filetypes())
+    # PGF needs a TeX installation, whose absence would show only once the work is done.
+    formats = [name for name in FigureCanvasBase.get_supported_filetypes() if name != "pgf"]
+    return checks.choice("figure format", suffix, formats)
 
 
 def encode(figure: Figure, file_format: str) -> bytes:

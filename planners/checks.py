@@ -15,6 +15,9 @@ Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+# Names whose nearest spelling is something else, such as lognormal.
+_SYNONYMS = {"normal": "gaussian", "t": "student-t"}
+
 
 class NoGuaranteeError(ValueError):
     """No finite return can be promised at this risk level."""
@@ -52,7 +55,8 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     """``value`` if it is one of ``choices``; otherwise suggest the nearest and list them all."""
     if isinstance(value, str) and value in choices:
         return value
-    nearest = difflib.get_close_matches(str(value), list(choices), n=1)
+    meant = _SYNONYMS.get(str(value).lower(), str(value))
+    nearest = difflib.get_close_matches(meant, list(choices), n=1)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
     listing = f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
     raise ValueError(f"unknown {name} {value!r}{hint}; {listing}")
@@ -61,6 +65,8 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def real_array(name: str, value: Any) -> Array:
     """``value`` as a float64 array, without a copy where it is one already."""
     try:
+        if value is None:  # NumPy would make it NaN.
+            raise TypeError("it is None")
         if np.iscomplexobj(value):
             raise TypeError("it has complex entries")
         return np.asarray(value, dtype=np.float64)

@@ -106,21 +106,27 @@ def plan(
     return Plan(policy, occupancy, value, max(float(bound), value), status, algorithm, seconds)
 
 
-def certify(mdp: MDP, policy: ArrayLike, ambiguity: AmbiguitySet, epsilon: float = 0.1) -> float:
-    """What any (S, A) ``policy`` can promise with probability 1 − ε throughout the set."""
+def certify(
+    mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = 0.1
+) -> float:
+    """What an (S, A) ``policy``, or a plan's, can promise with probability 1 − ε in the set."""
     fitted = _fitted(mdp, ambiguity)
-    return fitted.guarantee(mdp.occupancy(policy).ravel(), checks.risk_level(epsilon))
+    return fitted.guarantee(_occupancy(mdp, policy), checks.risk_level(epsilon))
 
 
 def worst_case(
-    mdp: MDP, policy: ArrayLike, ambiguity: AmbiguitySet, epsilon: float = 0.1
+    mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = 0.1
 ) -> Distribution:
     """A member of the set that breaks a threshold just above the guarantee with probability ε.
 
     It has ``mean``, ``covariance`` and ``sample(n, rng)``, and can be an environment's ``rewards``.
     """
     fitted = _fitted(mdp, ambiguity)
-    return fitted.worst_distribution(mdp.occupancy(policy).ravel(), checks.risk_level(epsilon))
+    return fitted.worst_distribution(_occupancy(mdp, policy), checks.risk_level(epsilon))
+
+
+def _occupancy(mdp: MDP, policy: ArrayLike | Plan) -> Array:
+    return mdp.occupancy(policy.policy if isinstance(policy, Plan) else policy).ravel()
 
 
 def _fitted(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import textwrap
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from drccmdp_gym.baselines import BASELINES, DEFAULT_TIMESTEPS
 from drccmdp_gym.cli import common
-from drccmdp_gym.comparison import DEFAULT_METHODS, Row, Settings, compare
+from drccmdp_gym.comparison import Row, Settings, compare
 from drccmdp_gym.envs.lookup import make_env
 from drccmdp_gym.evaluation import METHODS
 from drccmdp_gym.files.text import write_atomically
@@ -34,7 +35,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--methods",
         nargs="+",
-        default=DEFAULT_METHODS,
         metavar="NAME",
         help=f"separated by spaces or commas: {', '.join([*RECIPES, *BASELINES])}",
     )
@@ -57,11 +57,11 @@ def run(arguments: argparse.Namespace) -> int:
 
         common.check_destination(arguments.plot)
         format_of(arguments.plot)
-    methods = [
-        name for text in arguments.methods for name in text.lower().replace(",", " ").split()
-    ]
-    if not methods:
-        raise ValueError("--methods needs at least one name")
+    methods = None
+    if arguments.methods is not None:
+        methods = list(dict.fromkeys(" ".join(arguments.methods).lower().replace(",", " ").split()))
+        if not methods:
+            raise ValueError("--methods needs at least one name")
     settings = Settings(
         epsilon=arguments.epsilon,
         seed=checks.count("seed", arguments.seed, minimum=0),
@@ -79,12 +79,12 @@ def run(arguments: argparse.Namespace) -> int:
     def announce(step: str) -> None:
         print(f"[{time.perf_counter() - started:5.1f} s] {step}", file=sys.stderr, flush=True)
 
-    rows = compare(
-        make_env(arguments.env, **options), list(dict.fromkeys(methods)), settings, announce
-    )
+    rows = compare(make_env(arguments.env, **options), methods, settings, announce)
     title = (
         f"{arguments.env}, {arguments.rewards or 'default'} rewards, epsilon {settings.epsilon:g}"
     )
+    if settings.n_samples:
+        title += f", planned from {settings.n_samples:,} samples"
     if arguments.json:
         header = {"env": arguments.env, "rewards": arguments.rewards, "note": _NOTE}
         print(json.dumps(header | asdict(settings) | {"rows": [_fields(row) for row in rows]}))
@@ -115,6 +115,10 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
     parts = [f"{title}\n{target}", common.text_table(table)]
     if unproven := [row.method for row in rows if row.status == "feasible"]:
         parts.append(f"Valid, but not proven to be the best promise: {', '.join(unproven)}.")
+    if noisy := [row for row in rows if _is_biased(row)]:
+        rates = ", ".join(f"{row.method} {row.exact_satisfaction:.2%}" for row in noisy)
+        advice = f"Rollout noise biases some rates here. With --evaluation exact they are: {rates}."
+        parts.append(textwrap.fill(advice, 88, break_on_hyphens=False))
     if settings.attack:
         parts.append(
             f"Each policy faces the member of {settings.ambiguity} that breaks its promise most\n"
@@ -128,6 +132,11 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
         if baselines[0].rate_at:
             parts.append(_baseline_table(baselines))
     return "\n\n".join(parts)
+
+
+def _is_biased(row: Row) -> bool:
+    low, high = row.evaluation.interval
+    return not low <= row.exact_satisfaction <= high
 
 
 def _baseline_table(baselines: list[Row]) -> str:

@@ -97,7 +97,7 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
             except ValueError as error:
                 errors.append(error)
             else:
-                return _SilentTerminal(bound, self._n_real, len(mean))
+                return SilentTerminal(bound, self._n_real, len(mean))
         raise errors[0]
 
 
@@ -120,7 +120,9 @@ def _resized(covariance: FactorCovariance, n_kept: int, size: int) -> FactorCova
     )
 
 
-class _SilentTerminal(Distribution):
+class SilentTerminal(Distribution):
+    """``base`` for the first ``n_real`` pairs, and zero for the rest."""
+
     def __init__(self, base: Distribution, n_real: int, n_pairs: int) -> None:
         self._base, self._n_real, self._n_pairs = base, n_real, n_pairs
 

@@ -25,6 +25,10 @@ _LONG_COLUMNS = {
 
 
 def read(path: FilePath, mdp: MDP, encoding: str | None, decimal: str | None) -> Array:
+    if not isinstance(mdp, MDP):
+        raise ValueError(
+            f"mdp must be an MDP, as in mdp, mean = read_mdp(...); got {type(mdp).__name__}"
+        )
     with Path(path).open("rb") as file:
         is_array = file.read(6) == b"\x93NUMPY"
     if is_array:

@@ -3,6 +3,7 @@
 import itertools
 import re
 import statistics
+import warnings
 from collections import defaultdict
 
 import numpy as np
@@ -72,6 +73,12 @@ class _PairNames:
         return self._pairs.get(_spelling(name)) or self._pairs.get(_words(name), set())
 
 
+def _name_of(mdp: MDP, pair: int) -> str:
+    state, action = divmod(pair, mdp.n_actions)
+    labels = {"s": mdp.state_labels[state], "a": mdp.action_labels[action]}
+    return "_".join(x if isinstance(x, str) else f"{prefix}{x}" for prefix, x in labels.items())
+
+
 def _words(name: str) -> tuple[str, ...]:
     return tuple(sorted(re.findall(r"[^\W_]+", name.casefold())))
 
@@ -84,11 +91,6 @@ def _spelling(name: str) -> str:
 def _columns_by_name(
     sheet: Sheet, mdp: MDP, needed: Mask, line: int, names: _PairNames
 ) -> dict[int, int]:
-    def name_of(pair: int) -> str:
-        state, action = divmod(pair, mdp.n_actions)
-        ids = {"s": mdp.state_labels[state], "a": mdp.action_labels[action]}
-        return "_".join(x if isinstance(x, str) else f"{prefix}{x}" for prefix, x in ids.items())
-
     places: dict[int, int] = {}
     for at, name in enumerate(sheet.head[line]):
         pairs = sorted(names.pairs_for(name))
@@ -100,14 +102,14 @@ def _columns_by_name(
         pair = pairs[0] if pairs else None
         if pair is None and _PAIR_NAME.fullmatch(name):
             raise sheet.error(
-                line, f"{name} is not a pair of this MDP, whose first is {name_of(0)}"
+                line, f"{name} is not a pair of this MDP, whose first is {_name_of(mdp, 0)}"
             )
         if pair in places:
             raise sheet.error(line, f"the column {name} appears twice")
         if pair is not None:
             places[pair] = at
     if missing := np.setdiff1d(np.flatnonzero(needed), list(places)).tolist():
-        absent = f"{name_of(missing[0])} for {mdp.describe_pair(missing[0])}"
+        absent = f"{_name_of(mdp, missing[0])} for {mdp.describe_pair(missing[0])}"
         raise sheet.error(line, f"there is no column {absent}")
     return {at: pair for pair, at in places.items()}
 
@@ -167,5 +169,12 @@ def _columns_by_position(
             )
         raise sheet.error(
             line, f"there are {len(columns)} columns of rewards for {widths[0]} pairs{absent}"
+        )
+    if header is not None and not all(looks_numeric(header[at]) for at in columns):
+        warnings.warn(
+            f"{sheet.path}, line {line}: these names are not the MDP's pairs, so the columns are "
+            f"read in pair order, with {header[columns[0]]!r} as {mdp.describe_pair(0)}. To be "
+            f"sure, name them like {_name_of(mdp, 0)}",
+            stacklevel=2,
         )
     return {at: pair for pair, at in enumerate(columns)}

@@ -17,6 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from drccmdp_gym.attacks import worst_case_for_promise
 from drccmdp_gym.envs.lookup import make_env, model_of
+from drccmdp_gym.envs.toy_text import n_observed_states
+from drccmdp_gym.envs.wrapper import SilentTerminal
 from drccmdp_gym.evaluation import reward_batches, summarise
 from drccmdp_gym.knowledge import Knowledge
 from drccmdp_gym.seeding import stream
@@ -136,6 +138,8 @@ def _score(
         )
     else:
         rewards = shifted_rewards(test, nominal)
+        if (n_real := n_observed_states(mdp) * mdp.n_actions) < mdp.n_pairs:
+            rewards = SilentTerminal(rewards, n_real, mdp.n_pairs)
     occupancy = mdp.occupancy(promise.policy).ravel()
     batches = reward_batches(rewards, cell.n_draws, stream(cell.seed, "test rewards"))
     result = summarise(

@@ -1,5 +1,6 @@
 import json
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from PIL import Image
@@ -71,6 +72,31 @@ def test_the_worst_case_is_aimed_at_the_promise(cli):
     assert rows["gaussian"]["satisfaction"] == pytest.approx(1 - 1 / (1 + 1.28155**2), abs=0.005)
 
 
+def test_the_worst_case_surrounds_the_truth_and_not_the_estimates(cli):
+    options = ["--rewards", "worst-case", "--n-samples", 5, "--n-draws", 100_000]
+    row = rows_of(cli, "--methods", "known-moments", *options)["known-moments"]
+    env = gym.make("MachineReplacement-v0").unwrapped
+    occupancy = env.mdp.occupancy(row["policy"]).ravel()
+    margin = occupancy @ env.rewards.mean - row["promise"]
+    variance = occupancy @ env.rewards.covariance.toarray() @ occupancy
+    assert row["satisfaction"] == pytest.approx(margin**2 / (margin**2 + variance), abs=0.005)
+    assert row["guarantee"] == pytest.approx(occupancy @ env.rewards.mean - 3 * variance**0.5)
+
+
+def test_default_sets_that_promise_nothing_are_skipped(cli):
+    status, out, err = cli("compare", "--epsilon", 0.001, "--timesteps", 100, "--n-draws", 10)
+    assert status == 0
+    assert "skipping variation: no finite guarantee" in err
+    assert "variation" not in out
+    assert "known-moments" in out
+
+
+def test_biased_rollouts_are_pointed_out(cli):
+    quiet = ["--env", "FrozenLake-v1", "--env-option", "covariance=1e-10", "--n-draws", 200]
+    assert "Rollout noise" in cli("compare", "--methods", "known-moments", *quiet)[1]
+    assert "Rollout noise" not in cli("compare", "--methods", "known-moments", "--n-draws", 200)[1]
+
+
 def test_compare_on_an_outside_environment(cli):
     rows = rows_of(cli, "--env", "FrozenLake-v1", "--methods", "gaussian", "--evaluation", "exact")
     assert rows["gaussian"]["satisfaction"] == pytest.approx(0.9, abs=0.01)
@@ -111,6 +137,9 @@ def test_plan_from_files_speaks_in_their_ids(cli, tmp_path):
         ("compare --timesteps 0", "at least 1"),
         ("compare --plot nowhere/a.png", "does not exist"),
         ("compare --plot a.doc", "figure format"),
+        ("compare --plot a.pgf", "figure format"),
+        ("compare --rewards normal", "did you mean 'gaussian'"),
+        ("compare --methods variation --epsilon 0.001", "no finite guarantee"),
         ("compare --methods gaussian --radius 1", "has the option radius"),
         ("plan --env MachineReplacement-v0 --ambiguity variation --radius 1", "radius below 0.2"),
         ("plan --env MachineReplacement-v0 --radius 1", "option 'radius'"),

@@ -73,10 +73,18 @@ def test_sample_files_as_people_save_them(save, table, saving):
 
 
 @pytest.mark.parametrize("saving", sorted(set(SAVINGS) - {"column order"}))
-@pytest.mark.parametrize("header", [[0, 1, 2, 3], list("wxyz")])
-def test_unnamed_columns_are_in_pair_order(save, header, saving):
-    content = SAVINGS[saving](pd.DataFrame(SAMPLES, columns=header))
-    np.testing.assert_array_equal(read_samples(save(content), SQUARE), SAMPLES)
+def test_unnamed_columns_are_in_pair_order(save, saving, recwarn):
+    numbered, lettered = (pd.DataFrame(SAMPLES, columns=list(names)) for names in ("0123", "wxyz"))
+    np.testing.assert_array_equal(read_samples(save(SAVINGS[saving](numbered)), SQUARE), SAMPLES)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="pair order, with '[wW]' as state 0, action 0"):
+        samples = read_samples(save(SAVINGS[saving](lettered)), SQUARE)
+    np.testing.assert_array_equal(samples, SAMPLES)
+
+
+def test_what_read_mdp_returns_has_to_be_unpacked(save):
+    with pytest.raises(ValueError, match="mdp, mean = read_mdp"):
+        read_samples(save("1,2,3,4"), (SQUARE, None))
 
 
 @pytest.mark.parametrize("index", [False, True])

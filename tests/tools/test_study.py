@@ -216,3 +216,19 @@ def test_version_1_still_opens():
     assert result.results.shape == (8, 17)
     assert result.summary.method.tolist() == ["gaussian", "known-moments"]
     assert result.summary.promise_mean[0] == pytest.approx(result.results.promise[:4].mean())
+
+
+def test_a_shift_does_not_reach_the_terminal_state(tmp_path):
+    def always_right(mdp, samples, epsilon, rng):
+        return np.eye(4)[[2] * mdp.n_states]
+
+    lake = {"desc": ["SFG"], "is_slippery": False, "discount": 0.5, "covariance": 0}
+    study = {"env": "FrozenLake-v1", "env_options": lake, "methods": [always_right], "seeds": 1}
+    results = run_study(study | {"tests": {"dearer": {"shift": -1}}}, tmp_path).results
+    # Two steps reach the goal, with the weights 1/2 and 1/4. Only the second pays.
+    assert results["mean"].tolist() == pytest.approx([0.25, 0.25 - 0.75])
+
+
+def test_a_plug_in_that_returns_nothing_is_told_so(tmp_path):
+    result = run_study(BASE | {"methods": [lambda *_: None], "seeds": 1}, tmp_path)
+    assert "it is None" in result.failures[0]
