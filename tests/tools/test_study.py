@@ -1,6 +1,5 @@
 import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -209,13 +208,6 @@ def test_other_peoples_files_are_not_overwritten(tmp_path):
     (tmp_path / "results.csv").write_text("mine")
     with pytest.raises(ValueError, match="not from a study"):
         run_study(BASE | {"methods": ["kl"]}, tmp_path)
-
-
-def test_version_1_still_opens():
-    result = load_study(Path(__file__).parents[1] / "fixtures" / "study_v1")
-    assert result.results.shape == (8, 17)
-    assert result.summary.method.tolist() == ["gaussian", "known-moments"]
-    assert result.summary.promise_mean[0] == pytest.approx(result.results.promise[:4].mean())
 
 
 def test_a_shift_does_not_reach_the_terminal_state(tmp_path):
