@@ -7,8 +7,8 @@ from planners.ambiguity.elliptical import Expectation, Gaussian, StudentT
 from planners.ambiguity.moments import BoundedCovariance, BoundedMoments, KnownMoments
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.calibration import Calibration, calibrate
-from planners.checks import NoGuaranteeError
 from planners.covariance import FactorCovariance
+from planners.errors import NoGuaranteeError
 from planners.mdp import MDP
 from planners.planning import Plan, certify, plan, worst_case
 

@@ -18,10 +18,11 @@ import scipy
 from numpy.typing import ArrayLike
 
 from planners import checks
-from planners.ambiguity import Recipe, recipe_for
 from planners.ambiguity.base import AmbiguitySet, ConeSet
 from planners.ambiguity.elliptical import Expectation
-from planners.checks import Array, NoGuaranteeError
+from planners.ambiguity.named import NamedSet, named_set
+from planners.arrays import Array, Mask
+from planners.errors import NoGuaranteeError
 from planners.mdp import MDP
 from planners.planning import Plan, plan
 
@@ -86,7 +87,7 @@ def calibrate(
         NoGuaranteeError: If there are too few samples, or if even the largest set fails.
     """
     epsilon, confidence = checks.risk_level(epsilon), checks.number("confidence", confidence, 0, 1)
-    recipe = recipe_for(ambiguity)
+    named = named_set(ambiguity)
     parameter = size_parameter(ambiguity, parameter)
     if parameter in options:
         raise ValueError(f"calibration chooses {parameter}, so leave it out")
@@ -96,10 +97,10 @@ def calibrate(
     fitting, validation = draws[n_validation:], draws[:n_validation].reshape(n_validation, -1)
 
     def build(size: float) -> AmbiguitySet:
-        return recipe.from_samples(fitting, **options, **{parameter: size})
+        return named.from_samples(fitting, **options, **{parameter: size})
 
     accepted = None
-    for size in _ladder(mdp, recipe, fitting, epsilon, parameter, build):
+    for size in _ladder(mdp, named, fitting, epsilon, parameter, build):
         candidate = build(size)
         result = plan(mdp, candidate, epsilon, time_limit=time_limit)
         returns = validation @ result.occupancy.ravel()
@@ -115,14 +116,14 @@ def calibrate(
     return accepted
 
 
-def keeps_promise(returns: Array, threshold: float, rounding: float = 1e-12) -> checks.Mask:
+def keeps_promise(returns: Array, threshold: float, rounding: float = 1e-12) -> Mask:
     """``returns >= threshold``, where an atom that rounding puts just below still counts."""
     return returns >= threshold - rounding * max(abs(threshold), float(np.median(np.abs(returns))))
 
 
 def size_parameter(ambiguity: str, parameter: str | None = None) -> str:
     """The option of a named set that calibration chooses."""
-    sizes = [name for name in _SIZES if name in recipe_for(ambiguity).option_names]
+    sizes = [name for name in _SIZES if name in named_set(ambiguity).option_names]
     if not sizes:
         raise ValueError(
             f"{ambiguity} has no size to calibrate; use a set that has one, such as "
@@ -150,14 +151,14 @@ def _validation_size(n_samples: int, epsilon: float, confidence: float) -> int:
 
 def _ladder(
     mdp: MDP,
-    recipe: Recipe,
+    named: NamedSet,
     fitting: Array,
     epsilon: float,
     parameter: str,
     build: Callable[[float], Any],
 ) -> Iterator[float]:
     """Falling sizes, which depend on the fitting samples alone."""
-    if issubclass(recipe.cls, ConeSet):
+    if issubclass(named.cls, ConeSet):
         yield from _cone_sizes(build(1.0), parameter, epsilon)
     else:
         # A radius θ lowers the promise by at least θ‖ρ‖/ε, below a quantile that is low already.
@@ -174,7 +175,7 @@ def _cone_sizes(cone: ConeSet, parameter: str, epsilon: float) -> list[float]:
 
     def kappa(log_size: float) -> float:
         resized = copy.copy(cone)  # κ needs none of the checks that construction would repeat.
-        resized._store(**{parameter: math.exp(log_size)})
+        resized.set_fields(**{parameter: math.exp(log_size)})
         try:
             return resized.kappa(epsilon)
         except NoGuaranteeError:

@@ -1,26 +1,17 @@
 """Input checks, each raising a ``ValueError`` that names the cause."""
 
 import difflib
-import importlib
 import math
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.floating[Any]]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from planners.arrays import Array
 
 # Names whose nearest spelling is something else, such as lognormal.
 _SYNONYMS = {"normal": "gaussian", "t": "student-t"}
-
-
-class NoGuaranteeError(ValueError):
-    """No finite return can be promised at this risk level."""
 
 
 def number(
@@ -132,14 +123,3 @@ def policy_table(policy: Any) -> Array:
     sums = table @ np.ones(table.shape[1])
     unit_sums(sums, table.shape[1], lambda state: f"the policy's probabilities in state {state}")
     return table / sums[:, None]
-
-
-def optional_module(module: str, extra: str) -> ModuleType:
-    """Import a module that an extra provides, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"this needs {module}, from the extra '{extra}': run "
-            f'pip install "drccmdp-gym[{extra}]" (in a checkout: pip install ".[{extra}]")'
-        ) from error

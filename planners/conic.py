@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from planners.checks import Array
+from planners.arrays import Array
 
 
 class Solution(NamedTuple):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from planners import checks
-from planners.checks import Array, Mask
+from planners.arrays import Array, Mask
 
 # A relative asymmetry or negative eigenvalue below this is rounding, float32's included.
 _ROUNDING = 1e-6
@@ -63,7 +63,7 @@ class FactorCovariance:
 
     def deviation(self, weights: Array) -> float:
         """The standard deviation of ``weights @ R``."""
-        return float(np.linalg.norm(self._to_latent(weights)))
+        return float(np.linalg.norm(self.to_latent(weights)))
 
     @cached_property
     def _diagonal_root(self) -> Array:
@@ -71,31 +71,31 @@ class FactorCovariance:
         return np.sqrt(self.diagonal) if self.diagonal.any() or not self.rank else np.empty(0)
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         return self.rank + len(self._diagonal_root)
 
-    def _to_latent(self, weights: Array) -> Array:
+    def to_latent(self, weights: Array) -> Array:
         """Lᵀ weights."""
         common = self.factors.T @ weights
         if not self._diagonal_root.size:
             return common
         return np.concatenate([common, self._diagonal_root * weights])
 
-    def _from_latent(self, latent: Array) -> Array:
+    def from_latent(self, latent: Array) -> Array:
         """L latent, for one latent vector or a row of them each."""
         common = latent[..., : self.rank] @ self.factors.T
         if self._diagonal_root.size:
             common += latent[..., self.rank :] * self._diagonal_root
         return common
 
-    def _root(self) -> sparse.csr_array:
+    def root(self) -> sparse.csr_array:
         """L itself, for conic solvers."""
         blocks = [sparse.csr_array(self.factors)]
         if self._diagonal_root.size:
             blocks.append(sparse.diags_array(self._diagonal_root, format="csr"))
         return sparse.hstack(blocks, format="csr")
 
-    def _scaled(self, multipliers: Array | Mask | float) -> "FactorCovariance":
+    def scaled(self, multipliers: Array | Mask | float) -> "FactorCovariance":
         """The covariance of ``multipliers * R``."""
         rows = np.broadcast_to(multipliers, self.n_pairs).astype(np.float64)
         return FactorCovariance(self.factors * rows[:, None], self.diagonal * rows**2)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from planners import checks
-from planners.checks import Array
+from planners.arrays import Array
 from planners.covariance import FactorCovariance
 
 Seed = np.random.Generator | int | None
@@ -29,11 +29,11 @@ class Distribution(ABC):
     def covariance(self) -> FactorCovariance: ...
 
     @abstractmethod
-    def _draw(self, n: int, rng: np.random.Generator) -> Array: ...
+    def draw(self, n: int, rng: np.random.Generator) -> Array: ...
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         """``n`` reward vectors, as (n, S·A)."""
-        return self._draw(checks.count("n", n, minimum=0), np.random.default_rng(rng))
+        return self.draw(checks.count("n", n, minimum=0), np.random.default_rng(rng))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Atoms(Distribution):
     def covariance(self) -> FactorCovariance:
         return FactorCovariance((self.points - self.mean).T * np.sqrt(self.probabilities))
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         cumulative = np.cumsum(self.probabilities)
         return self.points[np.searchsorted(cumulative[:-1], rng.random(n), side="right")]
 
@@ -78,11 +78,11 @@ class Elliptical(Centred):
 
     df: float | None = None
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
-        latent = rng.standard_normal((n, self.spread._width))
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        latent = rng.standard_normal((n, self.spread.width))
         if self.df is not None:
             latent *= np.sqrt((self.df - 2) / rng.chisquare(self.df, (n, 1)))
-        return self.centre + self.spread._from_latent(latent)
+        return self.centre + self.spread.from_latent(latent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,22 +103,22 @@ class ReweightedGaussian(Centred):
 
     @property
     def mean(self) -> Array:
-        return self.centre + self._moments()[0] * self.spread._from_latent(self.direction)
+        return self.centre + self._moments()[0] * self.spread.from_latent(self.direction)
 
     @property
     def covariance(self) -> FactorCovariance:
         stretch = np.sqrt(self._moments()[1]) - 1
-        along = self.spread._from_latent(self.direction)
-        return FactorCovariance(self.spread._root() + stretch * np.outer(along, self.direction))
+        along = self.spread.from_latent(self.direction)
+        return FactorCovariance(self.spread.root() + stretch * np.outer(along, self.direction))
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
-        latent = rng.standard_normal((n, self.spread._width))
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        latent = rng.standard_normal((n, self.spread.width))
         side = np.where(rng.random(n) < self.epsilon, -1, 1)
         # Inverting in logarithms reaches tails whose Gaussian mass underflows.
         log_mass = scipy.special.log_ndtr(side * self.kappa) - rng.standard_exponential(n)
         component = side * scipy.special.ndtri_exp(log_mass)
         latent += np.outer(component - latent @ self.direction, self.direction)
-        return self.centre + self.spread._from_latent(latent)
+        return self.centre + self.spread.from_latent(latent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,9 +138,9 @@ class SpikeAndSigns(Centred):
         slack = 1 - self.direction @ self.direction
         return 1 / (1 + np.sqrt(slack)) if slack > 1e-14 else 1.0
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         odds = np.sqrt(self.epsilon / (1 - self.epsilon))
-        latent = rng.choice([-1.0, 1.0], (n, self.spread._width)) / np.sqrt(1 - self.epsilon)
+        latent = rng.choice([-1.0, 1.0], (n, self.spread.width)) / np.sqrt(1 - self.epsilon)
         latent -= np.outer(self.contraction * (latent @ self.direction) + odds, self.direction)
         latent[rng.random(n) < self.epsilon] = self.direction / odds
-        return self.centre + self.spread._from_latent(latent)
+        return self.centre + self.spread.from_latent(latent)

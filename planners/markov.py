@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from planners.checks import Array
+from planners.arrays import Array
 
 DENSE_STATES = 150
 _SWEEPS_PER_CHECK = 8

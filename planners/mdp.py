@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from planners import checks
-from planners.checks import Array, Indices, Mask
+from planners.arrays import Array, Indices, Mask
 from planners.markov import DENSE_STATES, Chain
 
 Label = int | str
@@ -31,6 +31,8 @@ class MDP:
         available: An (S, A) mask of the actions on offer. Other rows are ignored.
         state_labels: The states' names in messages and output; 0, 1, … by default.
         action_labels: The same for actions.
+        terminal: Whether the last state was added to absorb episodes that have ended. No agent
+            observes it, and rewards and policies may leave it out.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class MDP:
         *,
         state_labels: Sequence[Label] | None = None,
         action_labels: Sequence[Label] | None = None,
+        terminal: bool = False,
     ) -> None:
         self.discount = checks.number("discount", discount, 0, 1, "[)")
         matrix = _pair_matrix(transitions)
@@ -53,6 +56,12 @@ class MDP:
         self.initial = self._start(initial)
         self.available = self._mask(available)
         self.transitions = self._stochastic(matrix)
+        self.terminal = bool(terminal)
+        #: The states and pairs that an agent can meet: all but a terminal state's.
+        self.n_observed_states = self.n_states - self.terminal
+        self.n_observed_pairs = self.n_observed_states * self.n_actions
+        if terminal and self.transitions[self.n_observed_pairs :, :-1].nnz:
+            raise ValueError("terminal=True needs a last state that only leads back to itself")
 
     @classmethod
     def from_mdptoolbox(
@@ -85,10 +94,15 @@ class MDP:
         """(S, A)."""
         return self.n_states, self.n_actions
 
+    @cached_property
+    def rewarded(self) -> Mask:
+        """The flat pairs that data must give a reward for: available, and not terminal."""
+        return self.available.ravel() & (np.arange(self.n_pairs) < self.n_observed_pairs)
+
     def occupancy(self, policy: ArrayLike) -> Array:
         """The (S, A) occupancy of an (S, A) table of action probabilities."""
         table = self.checked_policy(policy)
-        return self._chain(table).occupancy(self.initial)[:, None] * table
+        return self.chain(table).occupancy(self.initial)[:, None] * table
 
     def checked_policy(self, policy: ArrayLike) -> Array:
         """``policy`` renormalised, once it is known to fit this MDP and its available actions."""
@@ -108,14 +122,14 @@ class MDP:
         return f"state {self.state_labels[state]}, action {self.action_labels[action]}"
 
     @cached_property
-    def _operator(self) -> Any:
+    def operator(self) -> Any:
         """The transitions in the form that multiplies fastest at this size."""
         small = self.n_states <= DENSE_STATES and self.n_pairs * self.n_states <= 1_000_000
         return self.transitions.toarray() if small else self.transitions
 
-    def _chain(self, policy: Array | Indices) -> Chain:
+    def chain(self, policy: Array | Indices) -> Chain:
         """The chain of an unchecked policy: an (S, A) table, or one action a state."""
-        operator = self._operator
+        operator = self.operator
         if policy.ndim == 1:
             matrix = operator[np.arange(0, self.n_pairs, self.n_actions) + policy]
         elif isinstance(operator, np.ndarray):
@@ -196,3 +210,9 @@ def _labels(name: str, labels: Sequence[Label] | None, size: int) -> Sequence[La
     if len(plain) != size or len(set(plain)) != size:
         raise ValueError(f"{name} must be {size} distinct names, got {len(set(plain))}")
     return plain
+
+
+def expected_rewards(pairs: Indices, chances: Array, rewards: Array, n_pairs: int) -> Array:
+    """Each pair's mean over its listed transitions; zero for a pair with none."""
+    totals = np.bincount(pairs, chances, n_pairs)
+    return np.bincount(pairs, chances * rewards, n_pairs) / np.where(totals > 0, totals, 1)

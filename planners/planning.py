@@ -14,7 +14,7 @@ from planners.ambiguity.base import AmbiguitySet, ConeSet
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.moments import MomentSet
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.checks import Array
+from planners.arrays import Array
 from planners.distributions import Distribution
 from planners.mdp import MDP
 from planners.solvers.problem import Answer, Problem

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from planners import checks
-from planners.checks import Array
+from planners.arrays import Array
 from planners.covariance import FactorCovariance
 
 SHRINKAGES = ("identity", "variances", "none")

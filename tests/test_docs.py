@@ -13,7 +13,7 @@ import pytest
 import drccmdp_gym
 import planners
 from drccmdp_gym.study import definition
-from planners.ambiguity import RECIPES
+from planners.ambiguity.named import NAMED_SETS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -80,7 +80,7 @@ def test_the_table_of_kappas():
     rows = re.findall(r"\| `([a-z0-9-]+)` \|.*\| ([\d.]+) \|$", page, re.MULTILINE)
     assert len(rows) == 10
     for name, kappa in rows:
-        assert RECIPES[name].from_moments([1], [1]).kappa(0.1) == pytest.approx(
+        assert NAMED_SETS[name].from_moments([1], [1]).kappa(0.1) == pytest.approx(
             float(kappa), abs=0.005
         )
 

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from planners import checks
+from planners.extras import optional_module
 
 DEFAULT_TIMESTEPS = 200_000
 
@@ -23,7 +24,7 @@ class Algorithm:
     hyperparameters: dict[str, Any]
 
     def load(self) -> Any:
-        return getattr(checks.optional_module(self.module, "sb3"), self.class_name)
+        return getattr(optional_module(self.module, "sb3"), self.class_name)
 
     def check_options(self, options: dict[str, Any]) -> None:
         """Refuse unknown options or a missing extra, if possible without loading torch."""

@@ -13,12 +13,12 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from drccmdp_gym.agents.sb3 import substitute_actions
 from drccmdp_gym.baselines import Algorithm
-from drccmdp_gym.baselines.tables import substitute_actions
-from drccmdp_gym.envs.lookup import model_of
-from drccmdp_gym.envs.toy_text import n_observed_states
-from drccmdp_gym.seeding import stream
+from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.randomness.streams import stream
 from planners import checks
+from planners.arrays import Mask
 
 _REPORTS = 20
 
@@ -33,7 +33,7 @@ class TrainingView(gym.Wrapper):
             :, mdp.available.ravel()
         ]
         # Where episodes can end, a shift would change the value of ending them.
-        self._shift = float(draws.mean()) if n_observed_states(mdp) == mdp.n_states else 0.0
+        self._shift = 0.0 if mdp.terminal else float(draws.mean())
         self._scale = float(np.sqrt(np.mean((draws - self._shift) ** 2))) or 1.0
         self._available, self._actions = mdp.available, substitute_actions(mdp)
 
@@ -48,7 +48,7 @@ class TrainingView(gym.Wrapper):
         )
         return self._state, (float(reward) - self._shift) / self._scale, terminated, truncated, {}
 
-    def action_masks(self) -> checks.Mask:
+    def action_masks(self) -> Mask:
         return self._available[self._state]
 
 

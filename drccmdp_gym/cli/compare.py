@@ -13,13 +13,13 @@ import numpy as np
 
 from drccmdp_gym.baselines import BASELINES, DEFAULT_TIMESTEPS
 from drccmdp_gym.cli import common
-from drccmdp_gym.comparison import Row, Settings, compare
-from drccmdp_gym.envs.lookup import make_env
+from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.evaluation import METHODS
+from drccmdp_gym.experiment.comparison import Row, Settings, compare
 from drccmdp_gym.files.text import write_atomically
 from drccmdp_gym.rewards.families import FAMILIES
 from planners import checks
-from planners.ambiguity import RECIPES
+from planners.ambiguity.named import NAMED_SETS
 
 _WORST_CASE = "worst-case"
 _NOTE = "Planners know the transitions; baselines do not, and learn from steps alone."
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="NAME",
-        help=f"separated by spaces or commas: {', '.join([*RECIPES, *BASELINES])}",
+        help=f"separated by spaces or commas: {', '.join([*NAMED_SETS, *BASELINES])}",
     )
     add("--ambiguity", default="known-moments", help="certifies baselines (default known-moments)")
     add("--timesteps", type=common.positive, default=DEFAULT_TIMESTEPS, help="for each baseline")
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.rewards is not None and not attack:
         options["rewards"] = checks.choice("rewards", arguments.rewards, [*FAMILIES, _WORST_CASE])
     if arguments.plot is not None:
-        from drccmdp_gym.plotting import format_of
+        from drccmdp_gym.files.figures import format_of
 
         common.check_destination(arguments.plot)
         format_of(arguments.plot)
@@ -149,7 +149,7 @@ def _baseline_table(baselines: list[Row]) -> str:
 
 
 def _plot(title: str, rows: list[Row], epsilon: float, path: Path) -> None:
-    from drccmdp_gym.plotting import Figure, encode, format_of, house_style
+    from drccmdp_gym.files.figures import Figure, encode, format_of, house_style
 
     with house_style():
         figure = Figure(figsize=(9, 1.6 + 0.3 * len(rows)))

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from drccmdp_gym.cli import common
-from drccmdp_gym.envs.lookup import make_env, model_of
+from drccmdp_gym.envs.making import make_env
+from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.files import read_mdp, read_samples
 from drccmdp_gym.files.plans import plan_fields, save_plan
-from drccmdp_gym.knowledge import Knowledge
 from planners import MDP, Expectation, Plan, calibrate, plan
-from planners.ambiguity import RECIPES, recipe_for
+from planners.ambiguity.named import NAMED_SETS, named_set
 from planners.planning import METHODS
 
 _STATES_SHOWN = 50
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--ambiguity",
         metavar="NAME",
-        help=f"{', '.join(RECIPES)} (default known-moments; expectation for --mdp alone)",
+        help=f"{', '.join(NAMED_SETS)} (default known-moments; expectation for --mdp alone)",
     )
     add(
         "--calibrate",
@@ -59,9 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
             raise ValueError(f"--out would overwrite the input {source}; choose another file")
     name = arguments.ambiguity or _default_set(arguments)
     options = common.set_options(arguments)
-    settings = {"ambiguity": name, "epsilon": arguments.epsilon} | recipe_for(name).settings(
-        options
-    )
+    settings = {"ambiguity": name, "epsilon": arguments.epsilon} | named_set(name).settings(options)
     mdp, mean, knowledge = _model(arguments)
     samples = None
     if arguments.samples is not None:
@@ -73,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
         settings |= chosen
     else:
         if samples is not None:
-            ambiguity = recipe_for(name).from_samples(samples, **options)
+            ambiguity = named_set(name).from_samples(samples, **options)
         elif knowledge is not None:
             ambiguity = knowledge.ambiguity(name, options)
         elif name == "expectation":
@@ -107,12 +106,12 @@ def _default_set(arguments: argparse.Namespace) -> str:
     return "known-moments" if arguments.env or arguments.samples else "expectation"
 
 
-def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, Knowledge | None]:
+def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, TrainingData | None]:
     if arguments.env is not None:
         if arguments.outcome is not None:
             raise ValueError("--outcome goes with --mdp")
         mdp, rewards, _ = model_of(make_env(arguments.env, **common.env_options(arguments)))
-        return mdp, rewards.mean, Knowledge(rewards, None, arguments.seed)
+        return mdp, rewards.mean, TrainingData(rewards, None, arguments.seed)
     if arguments.discount is None or arguments.env_option:
         raise ValueError(
             "--mdp needs --discount, such as --discount 0.9, and takes no --env-option"

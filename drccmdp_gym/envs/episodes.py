@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from planners import MDP, checks
-from planners.checks import Array
+from planners.arrays import Array, Indices
 from planners.distributions import Distribution
 
 REWARD_DRAWS = ("episode", "step")
@@ -66,7 +66,7 @@ def index_below(name: str, value: Any, limit: int) -> int:
     return index
 
 
-def indices_below(name: str, value: Any, limit: int) -> checks.Indices:
+def indices_below(name: str, value: Any, limit: int) -> Indices:
     """The same for an array."""
     array = np.asarray(value)
     if array.dtype.kind not in "iu":

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planners import MDP, checks
-from planners.checks import Array
+from planners.arrays import Array
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 

@@ -12,7 +12,7 @@ from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.envs.vector import vectorised
 from drccmdp_gym.rewards.binding import bind
 from planners import MDP, checks
-from planners.checks import Array
+from planners.arrays import Array
 from planners.covariance import as_covariance
 from planners.distributions import Centred
 
@@ -77,7 +77,7 @@ class SkewedMachineReplacementEnv(RandomRewardEnv):
 class _GammaAndNormalCosts(Centred):
     shape: float
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         size = (n, len(self.centre) // 2)
         keeping = self.centre[::2] / self.shape * rng.standard_gamma(self.shape, size)
         repairing = rng.normal(self.centre[1::2], np.sqrt(self.spread.variances[1::2]), size)

@@ -9,10 +9,10 @@ import numpy as np
 
 from drccmdp_gym.envs import episodes, rendering
 from drccmdp_gym.envs.vector import vectorised
+from drccmdp_gym.randomness.rows import RowSampler
 from drccmdp_gym.rewards.binding import bind, gaussian
-from drccmdp_gym.sampling import RowSampler
 from planners import MDP
-from planners.checks import Mask
+from planners.arrays import Mask
 from planners.distributions import Distribution
 
 

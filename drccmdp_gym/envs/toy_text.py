@@ -9,10 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from planners import MDP, checks
-from planners.checks import Array
-
-#: The label of the state that is added to absorb terminated episodes.
-TERMINAL = "<terminal>"
+from planners.arrays import Array
+from planners.mdp import expected_rewards
 
 
 def mdp_from_env(
@@ -47,26 +45,22 @@ def mdp_from_env(
         loops = [(n_states * n_actions + action, 1, 0, 0, 1) for action in range(n_actions)]
         table = np.vstack([table, loops])
         table[table[:, 4] != 0, 2] = n_states
-        labels.append(TERMINAL)
+        labels.append("<terminal>")
         if np.shape(initial) == (n_states,):
             initial = np.append(initial, 0)
     pairs, successors, chances = table[:, 0].astype(int), table[:, 2].astype(int), table[:, 1]
     shape = (len(labels) * n_actions, len(labels))
     transitions = sparse.coo_array((chances, (pairs, successors)), shape)
     available = np.bincount(pairs, minlength=shape[0]) > 0
-    mdp = MDP(transitions, discount, initial, available, state_labels=labels)
+    mdp = MDP(
+        transitions,
+        discount,
+        initial,
+        available,
+        state_labels=labels,
+        terminal=len(labels) > n_states,
+    )
     return mdp, expected_rewards(pairs, chances, table[:, 3], mdp.n_pairs)
-
-
-def expected_rewards(pairs: checks.Indices, chances: Array, rewards: Array, n_pairs: int) -> Array:
-    """Each pair's mean over its listed transitions; zero for a pair with none."""
-    totals = np.bincount(pairs, chances, n_pairs)
-    return np.bincount(pairs, chances * rewards, n_pairs) / np.where(totals > 0, totals, 1)
-
-
-def n_observed_states(mdp: MDP) -> int:
-    """The number of states without the added terminal one, which no agent ever sees."""
-    return mdp.n_states - (mdp.state_labels[-1] == TERMINAL)
 
 
 def _table_shape(core: Any) -> tuple[int, int]:

@@ -9,9 +9,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from drccmdp_gym.envs import episodes, rendering
-from drccmdp_gym.sampling import RowSampler
+from drccmdp_gym.randomness.rows import RowSampler
 from planners import MDP, checks
-from planners.checks import Array, Indices, Mask
+from planners.arrays import Array, Indices, Mask
 from planners.distributions import Distribution
 
 

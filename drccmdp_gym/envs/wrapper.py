@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from drccmdp_gym.envs import episodes
-from drccmdp_gym.envs.toy_text import mdp_from_env, n_observed_states
+from drccmdp_gym.envs.toy_text import mdp_from_env
+from drccmdp_gym.randomness.streams import stream
 from drccmdp_gym.rewards.binding import bind, gaussian
-from drccmdp_gym.seeding import stream
 from planners import FactorCovariance
-from planners.checks import Array, Mask
+from planners.arrays import Array, Mask
 from planners.covariance import as_covariance
 from planners.distributions import Distribution
 
@@ -53,7 +53,7 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
         self.mdp, mean = mdp_from_env(env, discount, initial)
-        self._n_real = n_observed_states(self.mdp) * self.mdp.n_actions
+        self._n_real = self.mdp.n_observed_pairs
         if covariance is None:
             covariance = np.mean(mean[: self._n_real] ** 2) / 100
         self.rewards = self._bound(rewards, mean, covariance)
@@ -134,7 +134,7 @@ class SilentTerminal(Distribution):
     def covariance(self) -> FactorCovariance:
         return _resized(self._base.covariance, self._n_real, self._n_pairs)
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         return self._padded(self._base.sample(n, rng))
 
     def _padded(self, rows: Array) -> Array:

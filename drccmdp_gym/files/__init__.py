@@ -2,7 +2,7 @@
 
 from drccmdp_gym.files.text import FilePath
 from planners import MDP
-from planners.checks import Array
+from planners.arrays import Array
 
 
 def read_mdp(

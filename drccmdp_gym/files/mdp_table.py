@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from drccmdp_gym.envs.toy_text import expected_rewards
 from drccmdp_gym.files.sheet import Sheet
 from drccmdp_gym.files.text import FilePath
 from planners import MDP, checks
-from planners.checks import Array, Indices
-from planners.mdp import Label
+from planners.arrays import Array, Indices
+from planners.mdp import Label, expected_rewards
 
 MAX_ID = 100_000_000
 MAX_PAIRS = 50_000_000

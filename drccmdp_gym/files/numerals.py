@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from planners.checks import Array
+from planners.arrays import Array
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")

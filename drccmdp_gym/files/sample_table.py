@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from drccmdp_gym.envs.toy_text import n_observed_states
 from drccmdp_gym.files.mdp_table import as_label
 from drccmdp_gym.files.sheet import Sheet
 from drccmdp_gym.files.text import FilePath, check_size
 from drccmdp_gym.files.wide_layout import DRAW_KEYS, wide_rows
 from planners import MDP, checks
-from planners.checks import Array, Indices, Mask
+from planners.arrays import Array, Indices
 from planners.mdp import Label
 
 MAX_ENTRIES = 250_000_000
@@ -42,15 +41,6 @@ def read(path: FilePath, mdp: MDP, encoding: str | None, decimal: str | None) ->
     return _read_long(sheet, mdp, line, at)
 
 
-def _needed(mdp: MDP) -> Mask:
-    """The pairs that need a reward: the available ones, outside an added terminal state."""
-    return mdp.available.ravel() & (np.arange(mdp.n_pairs) < _n_real(mdp))
-
-
-def _n_real(mdp: MDP) -> int:
-    return n_observed_states(mdp) * mdp.n_actions
-
-
 def _zeros(path: Path, n_draws: int, mdp: MDP) -> Array:
     if n_draws * mdp.n_pairs > MAX_ENTRIES:
         raise ValueError(
@@ -66,13 +56,18 @@ def _read_array(path: Path, mdp: MDP) -> Array:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, OverflowError) as error:
         raise ValueError(f"{path} is not a whole NumPy array of numbers: {error}") from None
-    layouts = {mdp.shape, (mdp.n_pairs,), (n_observed_states(mdp), mdp.n_actions), (_n_real(mdp),)}
+    layouts = {
+        mdp.shape,
+        (mdp.n_pairs,),
+        (mdp.n_observed_states, mdp.n_actions),
+        (mdp.n_observed_pairs,),
+    }
     if array.shape[1:] not in layouts or not array.size:
         raise ValueError(
-            f"{path} has shape {array.shape}, but the MDP needs (H, {_n_real(mdp)}) or "
-            f"(H, {n_observed_states(mdp)}, {mdp.n_actions})"
+            f"{path} has shape {array.shape}, but the MDP needs (H, {mdp.n_observed_pairs}) or "
+            f"(H, {mdp.n_observed_states}, {mdp.n_actions})"
         )
-    samples, pairs = _zeros(path, len(array), mdp), np.flatnonzero(_needed(mdp))
+    samples, pairs = _zeros(path, len(array), mdp), np.flatnonzero(mdp.rewarded)
     samples[:, pairs] = checks.real_array(str(path), array.reshape(len(array), -1)[:, pairs])
     if not np.isfinite(samples).all():
         row, pair = np.argwhere(~np.isfinite(samples))[0]
@@ -89,7 +84,7 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int]) -> Array:
     labels = [as_label(name) for name in names]
     numbered = all(isinstance(label, int) for label in labels)
     order, draw_names = pd.factorize(np.array(labels, dtype=object), sort=numbered)
-    needed = _needed(mdp)
+    needed = mdp.rewarded
     used = needed[pairs]
     frame, pairs, draws = frame[used], pairs[used], order[codes][used]
 
@@ -130,7 +125,7 @@ def _positions(
 
 
 def _read_wide(sheet: Sheet, mdp: MDP) -> Array:
-    frame, columns = wide_rows(sheet, mdp, _needed(mdp), _n_real(mdp))
+    frame, columns = wide_rows(sheet, mdp, mdp.rewarded, mdp.n_observed_pairs)
     samples = _zeros(sheet.path, len(frame), mdp)
     names = {at: f"the reward of {mdp.describe_pair(pair)}" for at, pair in columns.items()}
     samples[:, list(columns.values())] = sheet.numbers(frame, names)

@@ -15,7 +15,7 @@ import pandas as pd
 from drccmdp_gym.files.numerals import UnclearNumberError, parse_numbers, tidy
 from drccmdp_gym.files.text import FilePath, read_text
 from planners import checks
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 
 # From 3.1 on, pandas reads floats exactly by default, and warns if asked to.
 EXACT_FLOATS = (

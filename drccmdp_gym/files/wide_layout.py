@@ -12,7 +12,7 @@ import pandas as pd
 from drccmdp_gym.files.numerals import looks_numeric, tidy
 from drccmdp_gym.files.sheet import Sheet, column_key
 from planners import MDP
-from planners.checks import Mask
+from planners.arrays import Mask
 
 DRAW_KEYS = {"draw", "iddraw", "sample", "idsample", "scenario"}
 _INDEX_KEYS = {"", "index", "id", "row", "unnamed0", *DRAW_KEYS}

@@ -1,20 +1,13 @@
 """From a ``rewards`` argument to a distribution with ``mean``, ``covariance`` and ``sample``."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
+from drccmdp_gym.rewards.families import Family
 from drccmdp_gym.rewards.foreign import ForeignDistribution
+from drccmdp_gym.rewards.spec import RewardSpec, required
 from planners import checks
 from planners.covariance import as_covariance
 from planners.distributions import Distribution, Elliptical
-
-
-class RewardSpec(ABC):
-    """A description of rewards that becomes a distribution once it meets an environment."""
-
-    @abstractmethod
-    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
-        """``nominal`` is the environment's own distribution, if it has one."""
 
 
 def gaussian(mean: Any, covariance: Any) -> Distribution:
@@ -24,8 +17,6 @@ def gaussian(mean: Any, covariance: Any) -> Distribution:
 
 def bind(rewards: Any, nominal: Distribution | None, n_pairs: int) -> Distribution:
     """The distribution that ``rewards`` describes. None means ``nominal`` itself."""
-    from drccmdp_gym.rewards.families import Family
-
     if isinstance(rewards, str):
         rewards = Family(rewards)
     if rewards is None:
@@ -40,12 +31,3 @@ def bind(rewards: Any, nominal: Distribution | None, n_pairs: int) -> Distributi
             "state-action pairs"
         )
     return rewards
-
-
-def required(nominal: Distribution | None) -> Distribution:
-    if nominal is None:
-        raise ValueError(
-            "these rewards need moments to match: pass mean= and covariance=, or give rewards= an "
-            "object with .sample(n, rng)"
-        )
-    return nominal

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from drccmdp_gym.rewards.binding import RewardSpec, bind
+from drccmdp_gym.rewards.binding import bind
+from drccmdp_gym.rewards.spec import RewardSpec
 from planners import checks
-from planners.checks import Array
+from planners.arrays import Array
 from planners.covariance import FactorCovariance
 from planners.distributions import Atoms, Distribution
 
@@ -73,9 +74,9 @@ class Affine(Distribution):
 
     @cached_property
     def covariance(self) -> FactorCovariance:
-        return self.base.covariance._scaled(self.scale)
+        return self.base.covariance.scaled(self.scale)
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         return self.mean + self.scale * (self.base.sample(n, rng) - self.base.mean)
 
 
@@ -99,7 +100,7 @@ class _Mixed(Distribution):
             return FactorCovariance(sparse.hstack(list(map(sparse.csr_array, blocks))), diagonal)
         return FactorCovariance(np.hstack(blocks), diagonal)
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         sources = rng.choice(len(self.parts), n, p=self.weights)
         draws = np.empty((n, len(self.mean)))
         for index in np.unique(sources):

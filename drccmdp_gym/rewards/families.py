@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from drccmdp_gym.rewards.binding import RewardSpec, required
 from drccmdp_gym.rewards.foreign import draw_univariate, is_scipy_univariate, univariate_moments
+from drccmdp_gym.rewards.spec import RewardSpec, required
 from planners import checks
-from planners.checks import Array
+from planners.arrays import Array
 from planners.covariance import FactorCovariance, as_covariance
 from planners.distributions import Centred, Distribution, Elliptical
 
@@ -106,16 +106,16 @@ class LinearNoise(Centred):
     #: Only rounding can take a draw below this.
     floor: float = -math.inf
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
-        latent = self.noise(rng, (n, self.spread._width))
-        return np.maximum(self.centre + self.spread._from_latent(latent), self.floor)
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        latent = self.noise(rng, (n, self.spread.width))
+        return np.maximum(self.centre + self.spread.from_latent(latent), self.floor)
 
 
 @dataclass(frozen=True, eq=False)
 class Lognormal(Centred):
     log_spread: FactorCovariance
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         logs = Elliptical(-self.log_spread.variances / 2, self.log_spread).sample(n, rng)
         return self.centre * np.exp(logs)
 
@@ -131,7 +131,7 @@ def _nonnegative(mean: Array, covariance: FactorCovariance) -> Distribution:
         )
     if not covariance.rank or covariance.factors.min() >= 0:
         # Standardised Gamma(k) noise is at least −√k.
-        reach = covariance._from_latent(np.ones(covariance._width))
+        reach = covariance.from_latent(np.ones(covariance.width))
         depth = np.min(mean[varies] / reach[varies], initial=100)
         return LinearNoise(mean, covariance, partial(_gamma, shape=depth**2, sign=1), floor=0.0)
     problem = f"its factors have negative entries and it has over {_MAX_LOGNORMAL_PAIRS} pairs"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from planners import checks
-from planners.checks import Array
+from planners.arrays import Array
 from planners.covariance import FactorCovariance, as_covariance
 from planners.distributions import Distribution
 from planners.shrinkage import estimate_moments
@@ -55,7 +55,7 @@ class ForeignDistribution(Distribution):
         stated = self._stated_moments()[1]
         return self._estimate[1] if stated is None else as_covariance(stated, self._n_pairs)
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
         if self._entry_shape is not None:
             draws = draw_univariate(self.source, (n, *(self._entry_shape or [self._n_pairs])), rng)
         elif hasattr(self.source, "sample"):

@@ -15,13 +15,13 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from threadpoolctl import threadpool_limits
 
-from drccmdp_gym.attacks import worst_case_for_promise
-from drccmdp_gym.envs.lookup import make_env, model_of
-from drccmdp_gym.envs.toy_text import n_observed_states
+from drccmdp_gym.envs.making import make_env
+from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.envs.wrapper import SilentTerminal
 from drccmdp_gym.evaluation import reward_batches, summarise
-from drccmdp_gym.knowledge import Knowledge
-from drccmdp_gym.seeding import stream
+from drccmdp_gym.experiment.attacks import worst_case_for_promise
+from drccmdp_gym.experiment.training_data import TrainingData
+from drccmdp_gym.randomness.streams import stream
 from drccmdp_gym.study.definition import NOMINAL, Study, attacked_set, shifted_rewards
 from drccmdp_gym.study.methods import Method, Promise
 from planners import MDP
@@ -111,7 +111,7 @@ def _fit_and_score(cell: Cell) -> Outcome:
         gym.registry.setdefault(cell.env, cell.spec)
     make = partial(make_env, cell.env, **cell.env_options)
     mdp, nominal, _ = model_of(make())
-    fit = cell.method.fit(make, Knowledge(nominal, cell.n_samples, cell.seed), cell.epsilons)
+    fit = cell.method.fit(make, TrainingData(nominal, cell.n_samples, cell.seed), cell.epsilons)
     promises = [
         {
             "epsilon": epsilon,
@@ -138,7 +138,7 @@ def _score(
         )
     else:
         rewards = shifted_rewards(test, nominal)
-        if (n_real := n_observed_states(mdp) * mdp.n_actions) < mdp.n_pairs:
+        if (n_real := mdp.n_observed_pairs) < mdp.n_pairs:
             rewards = SilentTerminal(rewards, n_real, mdp.n_pairs)
     occupancy = mdp.occupancy(promise.policy).ravel()
     batches = reward_batches(rewards, cell.n_draws, stream(cell.seed, "test rewards"))

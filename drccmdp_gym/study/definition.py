@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from drccmdp_gym.baselines import DEFAULT_TIMESTEPS
-from drccmdp_gym.envs.lookup import make_env, model_of
+from drccmdp_gym.envs.making import make_env
+from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.files.text import FilePath, read_text
-from drccmdp_gym.knowledge import Knowledge
 from drccmdp_gym.rewards import Family, Shifted
 from drccmdp_gym.rewards.binding import bind
 from drccmdp_gym.study.methods import Method, as_table, expand_methods
@@ -78,7 +79,7 @@ def shifted_rewards(test: dict[str, Any], nominal: Distribution) -> Distribution
 def attacked_set(test: dict[str, Any], nominal: Distribution, seed: int) -> Any:
     """The set that a worst-case test draws from. It surrounds the true distribution."""
     options = dict(test)
-    return Knowledge(nominal, None, seed).ambiguity(options.pop("worst_case"), options)
+    return TrainingData(nominal, None, seed).ambiguity(options.pop("worst_case"), options)
 
 
 def _checked(given: dict[str, Any], folder: Path) -> Study:
@@ -107,7 +108,7 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
         folder,
     )
     for method in methods:
-        method.check(Knowledge(nominal, n_samples[0], seed=0))
+        method.check(TrainingData(nominal, n_samples[0], seed=0))
     return Study(
         env=source["env"],
         env_options=env_options,

@@ -7,7 +7,7 @@ from concurrent.futures.process import BrokenProcessPool
 from joblib import Parallel, delayed
 
 from drccmdp_gym.study.cells import Cell, Outcome, run_cell
-from planners import checks
+from planners.extras import optional_module
 
 Finished = Generator[tuple[str, Outcome], None, None]
 
@@ -32,7 +32,7 @@ def run_locally(cells: dict[str, Cell], jobs: int) -> Finished:
 
 
 def run_on_cluster(cells: dict[str, Cell], address: str) -> Finished:
-    distributed = checks.optional_module("distributed", "dask")
+    distributed = optional_module("distributed", "dask")
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -9,7 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from drccmdp_gym.envs.lookup import make_env, model_of
+from drccmdp_gym.envs.making import make_env
+from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.study.cells import RETURN_LEVELS, Cell, Outcome
 from drccmdp_gym.study.definition import NOMINAL, Study
 from planners import Expectation, plan

@@ -16,15 +16,15 @@ import gymnasium as gym
 
 from drccmdp_gym.agents import policy_of
 from drccmdp_gym.baselines import BASELINES, train_baseline
-from drccmdp_gym.envs.lookup import model_of
-from drccmdp_gym.knowledge import Knowledge
+from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.experiment.training_data import TrainingData
+from drccmdp_gym.randomness.streams import stream
 from drccmdp_gym.rewards import Resampled
-from drccmdp_gym.seeding import stream
 from planners import MDP, Plan, calibrate, checks, plan
-from planners.ambiguity import RECIPES
 from planners.ambiguity.cvar import value_at_risk
+from planners.ambiguity.named import NAMED_SETS
+from planners.arrays import Array
 from planners.calibration import size_parameter
-from planners.checks import Array
 
 CALIBRATED = "calibrated"
 EnvMaker = Callable[..., gym.Env]
@@ -66,16 +66,16 @@ class Method(ABC):
         return [self.base, self.options]
 
     @abstractmethod
-    def check(self, knowledge: Knowledge) -> None:
+    def check(self, knowledge: TrainingData) -> None:
         """Raise now what every cell would raise later."""
 
     @abstractmethod
-    def fit(self, make_env: EnvMaker, knowledge: Knowledge, epsilons: list[float]) -> Fit: ...
+    def fit(self, make_env: EnvMaker, knowledge: TrainingData, epsilons: list[float]) -> Fit: ...
 
 
 @dataclass(frozen=True)
 class Planner(Method):
-    def check(self, knowledge: Knowledge) -> None:
+    def check(self, knowledge: TrainingData) -> None:
         options, controls, calibrated = self._parts()
         checks.number("time_limit", controls.get("time_limit", 60), 0)
         checks.number("confidence", controls.get("confidence", 0.9), 0, 1)
@@ -85,11 +85,11 @@ class Planner(Method):
                 raise ValueError(f"calibrating {self.name} needs n_samples")
         knowledge.ambiguity(self.base, options)
 
-    def fit(self, make_env: EnvMaker, knowledge: Knowledge, epsilons: list[float]) -> Fit:
+    def fit(self, make_env: EnvMaker, knowledge: TrainingData, epsilons: list[float]) -> Fit:
         mdp = model_of(make_env()).mdp
         return Fit([self._promise(mdp, knowledge, epsilon) for epsilon in epsilons])
 
-    def _promise(self, mdp: MDP, knowledge: Knowledge, epsilon: float) -> Promise:
+    def _promise(self, mdp: MDP, knowledge: TrainingData, epsilon: float) -> Promise:
         options, controls, calibrated = self._parts()
         if calibrated is None:
             ambiguity = knowledge.ambiguity(self.base, options)
@@ -108,7 +108,7 @@ class Planner(Method):
             checks.choice(
                 f"{self.name} option",
                 key,
-                [*RECIPES[self.base].option_names, "confidence", "time_limit", "method"],
+                [*NAMED_SETS[self.base].option_names, "confidence", "time_limit", "method"],
             )
             if key in ("confidence", "time_limit"):
                 controls[key] = options.pop(key)
@@ -121,11 +121,11 @@ class Planner(Method):
 class Baseline(Method):
     fits_once = True
 
-    def check(self, knowledge: Knowledge) -> None:
+    def check(self, knowledge: TrainingData) -> None:
         BASELINES[self.base].check_options(self.options)
         checks.count("timesteps", self.options["timesteps"])
 
-    def fit(self, make_env: EnvMaker, knowledge: Knowledge, epsilons: list[float]) -> Fit:
+    def fit(self, make_env: EnvMaker, knowledge: TrainingData, epsilons: list[float]) -> Fit:
         env = make_env(rewards=Resampled(knowledge.samples)) if knowledge.n_samples else make_env()
         mdp, curve = model_of(env).mdp, []
 
@@ -152,7 +152,7 @@ class Plugin(Method):
     def identity(self) -> Any:
         return [self.fingerprint, self.options]
 
-    def check(self, knowledge: Knowledge) -> None:
+    def check(self, knowledge: TrainingData) -> None:
         try:
             inspect.signature(self.function).bind(None, None, None, None, **self.options)
         except TypeError as error:
@@ -160,11 +160,11 @@ class Plugin(Method):
                 f"{self.name} must take (mdp, samples, epsilon, rng) and its options: {error}"
             ) from None
 
-    def fit(self, make_env: EnvMaker, knowledge: Knowledge, epsilons: list[float]) -> Fit:
+    def fit(self, make_env: EnvMaker, knowledge: TrainingData, epsilons: list[float]) -> Fit:
         mdp = model_of(make_env()).mdp
         return Fit([self._promise(mdp, knowledge, epsilon) for epsilon in epsilons])
 
-    def _promise(self, mdp: MDP, knowledge: Knowledge, epsilon: float) -> Promise:
+    def _promise(self, mdp: MDP, knowledge: TrainingData, epsilon: float) -> Promise:
         rng = stream(knowledge.seed, "plug-in")
         answer = self.function(mdp, knowledge.samples.copy(), epsilon, rng, **self.options)
         if isinstance(answer, Plan):
@@ -175,7 +175,7 @@ class Plugin(Method):
         return Promise(mdp.checked_policy(policy), checks.number("the promise", value), "claimed")
 
 
-def _empirical(mdp: MDP, policy: Array, knowledge: Knowledge, epsilon: float) -> Promise:
+def _empirical(mdp: MDP, policy: Array, knowledge: TrainingData, epsilon: float) -> Promise:
     """The ε-quantile of the policy's own returns on the training data."""
     returns = knowledge.samples @ mdp.occupancy(policy).ravel()
     return Promise(policy, value_at_risk(returns, epsilon), "empirical")
@@ -216,7 +216,7 @@ def expand_methods(
                 methods.append(
                     Plugin(name, setting, name, options, function=function, fingerprint=fingerprint)
                 )
-            elif checks.choice("method", base, [*RECIPES, *BASELINES]) in RECIPES:
+            elif checks.choice("method", base, [*NAMED_SETS, *BASELINES]) in NAMED_SETS:
                 methods.append(Planner(name, setting, base, options))
             else:
                 methods.append(Baseline(name, setting, base, {"timesteps": timesteps} | options))

@@ -9,8 +9,8 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from drccmdp_gym.files.figures import encode, house_style
 from drccmdp_gym.files.text import write_atomically
-from drccmdp_gym.plotting import encode, house_style
 from drccmdp_gym.study.cells import Cell, Outcome
 from drccmdp_gym.study.definition import Study
 from drccmdp_gym.study.figures import Figures, label_of
@@ -64,7 +64,7 @@ def write(
             header=_HEADER,
             caption=_CAPTION,
             sections=sections,
-            figures=_draw(directory / "figures", Figures(study, done, summary)),
+            figures=draw(directory / "figures", Figures(study, done, summary)),
             failures=failures,
             versions=versions,
         )
@@ -72,7 +72,7 @@ def write(
     write_atomically(directory / "report.html", page)
 
 
-def _draw(folder: Path, figures: Figures) -> list[tuple[str, str]]:
+def draw(folder: Path, figures: Figures) -> list[tuple[str, str]]:
     """Save each figure, and return its caption with its PNG in base 64."""
     folder.mkdir(exist_ok=True)
     drawn = []

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from planners import checks
-from planners.checks import Array, Mask
+from planners.arrays import Array, Mask
 from planners.covariance import FactorCovariance, as_covariance
 from planners.distributions import Distribution
 from planners.shrinkage import estimate_moments
@@ -41,7 +41,7 @@ class AmbiguitySet(ABC):
     def magnitudes(self) -> Array:
         """Each reward's root mean square: the scale that tolerances are relative to."""
 
-    def _store(self, **fields: Any) -> None:
+    def set_fields(self, **fields: Any) -> None:
         """Replace a frozen field by its checked form."""
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -56,7 +56,7 @@ class ConeSet(AmbiguitySet):
 
     def __post_init__(self) -> None:
         mean = checks.reward_vector("mean", self.mean)
-        self._store(
+        self.set_fields(
             layout=np.shape(self.mean),
             mean=mean,
             covariance=as_covariance(self.covariance, len(mean)),
@@ -82,7 +82,7 @@ class ConeSet(AmbiguitySet):
         return float(self.mean @ occupancy - risk)
 
     def restricted(self, available: Mask) -> Self:
-        covariance = self.covariance._scaled(available)
+        covariance = self.covariance.scaled(available)
         return replace(self, mean=self.mean * available, covariance=covariance)
 
     @cached_property
@@ -92,7 +92,7 @@ class ConeSet(AmbiguitySet):
 
 def harmful_direction(covariance: FactorCovariance, occupancy: Array) -> Array:
     """The unit latent vector along which the return falls fastest; zero if it is certain."""
-    latent = covariance._to_latent(occupancy)
+    latent = covariance.to_latent(occupancy)
     norm = np.linalg.norm(latent)
     return -latent / norm if norm > 0 else latent
 
@@ -105,7 +105,7 @@ class SampleSet(AmbiguitySet):
 
     def __post_init__(self) -> None:
         samples = checks.sample_matrix(self.samples).copy()
-        self._store(layout=np.shape(self.samples)[1:], samples=samples)
+        self.set_fields(layout=np.shape(self.samples)[1:], samples=samples)
 
     @classmethod
     def from_samples(cls, samples: ArrayLike, *args: Any, **options: Any) -> Self:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from planners.ambiguity.two_point import Attack, TwoPointForm
-from planners.checks import Array
+from planners.arrays import Array
 from planners.covariance import FactorCovariance
 from planners.distributions import Atoms, Distribution, SpikeAndSigns
 
@@ -50,9 +50,9 @@ def complete(form: TwoPointForm, attack: Attack) -> Distribution | None:
     signs = SpikeAndSigns(form.mean, form.covariance, attack.split, form.epsilon)
     if np.all(_reach(signs) <= attack.good):
         return signs
-    if form.covariance._width > _MAX_ROTATED_WIDTH or len(form.mean) > _MAX_ROTATED_WIDTH:
+    if form.covariance.width > _MAX_ROTATED_WIDTH or len(form.mean) > _MAX_ROTATED_WIDTH:
         return None
-    root = form.covariance._root().toarray()
+    root = form.covariance.root().toarray()
     root -= signs.contraction * np.outer(root @ attack.split, attack.split)
     rest = _rotate_into_orthant(attack.good, root / np.sqrt(1 - form.epsilon))
     if rest is None:
@@ -65,7 +65,7 @@ def _reach(signs: SpikeAndSigns) -> Array:
     """A bound on how far below the good point the random signs can take each reward."""
     covariance, direction = signs.spread, signs.direction
     common, own = direction[: covariance.rank], direction[covariance.rank :]
-    along = signs.contraction * covariance._from_latent(direction)
+    along = signs.contraction * covariance.from_latent(direction)
     reach = np.sqrt(covariance.diagonal) + np.abs(along) * np.abs(own).sum()
     if sparse.issparse(covariance.factors):
         reach += abs(covariance.factors).sum(axis=1) + np.abs(along) * np.abs(common).sum()

@@ -6,7 +6,7 @@ import numpy as np
 
 from planners.ambiguity import transport
 from planners.ambiguity.base import SampleSet
-from planners.checks import Array
+from planners.arrays import Array
 from planners.distributions import Atoms, Distribution
 
 

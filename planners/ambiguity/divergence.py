@@ -13,8 +13,9 @@ import scipy
 
 from planners import checks
 from planners.ambiguity.base import ConeSet, harmful_direction
-from planners.checks import Array, NoGuaranteeError
+from planners.arrays import Array
 from planners.distributions import Distribution, ReweightedGaussian
+from planners.errors import NoGuaranteeError
 
 
 def _kl(epsilon: float, radius: float) -> float:
@@ -81,7 +82,7 @@ class PhiDivergence(ConeSet):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("divergence", self.divergence, _LOG_TAIL)
-        self._store(radius=checks.number("radius", self.radius, 0, ends="[)"))
+        self.set_fields(radius=checks.number("radius", self.radius, 0, ends="[)"))
 
     def kappa(self, epsilon: float) -> float:
         return float(-scipy.special.ndtri_exp(_LOG_TAIL[self.divergence](epsilon, self.radius)))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from planners import checks
 from planners.ambiguity.base import ConeSet
-from planners.checks import Array, Mask
+from planners.arrays import Array, Mask
 from planners.distributions import Atoms, Distribution, Elliptical
 
 
@@ -54,7 +54,7 @@ class StudentT(ConeSet):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._store(df=checks.number("df", self.df, 2))
+        self.set_fields(df=checks.number("df", self.df, 2))
 
     def kappa(self, epsilon: float) -> float:
         if epsilon == 0.5:  # The numerical quantile can miss zero, and κ's sign matters.

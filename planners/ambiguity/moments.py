@@ -10,7 +10,7 @@ from planners import checks
 from planners.ambiguity.base import SUPPORTS, ConeSet
 from planners.ambiguity.completion import check_nonnegative_moments, complete
 from planners.ambiguity.two_point import Attack, TwoPointForm
-from planners.checks import Array
+from planners.arrays import Array
 from planners.distributions import Atoms, Distribution, SpikeAndSigns
 
 
@@ -96,7 +96,7 @@ class BoundedCovariance(MomentSet):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._store(scale=checks.number("scale", self.scale, 0))
+        self.set_fields(scale=checks.number("scale", self.scale, 0))
 
     def two_point_form(self, epsilon: float) -> TwoPointForm:
         return TwoPointForm(self.mean, self.covariance, 0.0, self.scale, True, epsilon)
@@ -119,7 +119,7 @@ class BoundedMoments(MomentSet):
         super().__post_init__()
         if not isinstance(self.centered, bool | np.bool_):
             raise ValueError(f"centered must be True or False, got {self.centered!r}")
-        self._store(
+        self.set_fields(
             mean_bound=checks.number("mean_bound", self.mean_bound, 0, ends="[)"),
             scale=checks.number("scale", self.scale, 0),
         )

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 
 
 def tail_mass(n_samples: int, epsilon: float) -> float:

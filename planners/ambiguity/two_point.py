@@ -27,7 +27,7 @@ import numpy as np
 from scipy import sparse
 
 from planners.ambiguity.base import harmful_direction
-from planners.checks import Array
+from planners.arrays import Array
 from planners.conic import ConicProgram, Solution
 from planners.covariance import FactorCovariance
 
@@ -78,8 +78,8 @@ class TwoPointForm:
 
     def maximise(self, program: ConicProgram, seconds: float) -> tuple[Solution, Attack]:
         """Maximise the nonnegative guarantee of the program's variable ``occupancy``."""
-        n_pairs, width = len(self.mean), self.covariance._width
-        root = self.covariance._root().T / self._unit
+        n_pairs, width = len(self.mean), self.covariance.width
+        root = self.covariance.root().T / self._unit
         mixing = math.sqrt(self.epsilon * (1 - self.epsilon))
         program.add_variables(s=n_pairs, e=n_pairs, shift_norm=1)
         program.nonnegative(np.zeros(n_pairs), occupancy=1, s=-self.epsilon, e=-mixing)
@@ -126,14 +126,14 @@ class TwoPointForm:
 
     def _attack(self, shift: Array, split: Array) -> Attack:
         latent = np.stack([shift + split / self._odds, shift - split * self._odds])
-        bad, good = self.mean + self.covariance._from_latent(latent)
+        bad, good = self.mean + self.covariance.from_latent(latent)
         return Attack(bad, good, shift, split)
 
     def _repaired(self, shift: Array, split: Array) -> Attack:
         """The solver's pair, pulled towards the mean until it is inside the set."""
         pinned = np.flatnonzero((self.mean == 0) & (self.covariance.variances > 0))
         if pinned.size:  # The mean is on the boundary there, so pulling cannot help.
-            rows = self.covariance._root()[pinned].toarray()
+            rows = self.covariance.root()[pinned].toarray()
             if self.mean_bound:
                 lowest = np.minimum(*self._attack(shift, split)[:2])[pinned]
                 shift = shift + np.linalg.lstsq(rows, np.maximum(-lowest, 0))[0]
@@ -154,7 +154,7 @@ class TwoPointForm:
         on_bad = np.minimum(epsilon * s + mixing * e, occupancy)
         on_good = np.minimum((1 - epsilon) * s - mixing * e, 0)
         s, e = on_bad + on_good, ((1 - epsilon) * on_bad - epsilon * on_good) / mixing
-        latent_s, latent_e = self.covariance._to_latent(s), self.covariance._to_latent(e)
+        latent_s, latent_e = self.covariance.to_latent(s), self.covariance.to_latent(e)
         z = latent_s if self.centered else self._unit * solution.primal["z"]
         nuclear = np.linalg.norm(np.column_stack([latent_s - z, latent_e]), "nuc")
         penalty = math.sqrt(self.mean_bound) * np.linalg.norm(z) + math.sqrt(self.scale) * nuclear

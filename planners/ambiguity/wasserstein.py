@@ -10,7 +10,7 @@ import scipy
 from planners import checks
 from planners.ambiguity import transport
 from planners.ambiguity.base import SUPPORTS, SampleSet
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 from planners.distributions import Atoms, Distribution
 
 
@@ -27,7 +27,7 @@ class Wasserstein(SampleSet):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("support", self.support, SUPPORTS)
-        self._store(radius=checks.number("radius", self.radius, 0, ends="[)"))
+        self.set_fields(radius=checks.number("radius", self.radius, 0, ends="[)"))
         if self.support == "nonnegative" and self.samples.min() < 0:
             row, column = np.argwhere(self.samples < 0)[0]
             raise ValueError(

@@ -9,7 +9,7 @@ stochastic one: a Newton step taken in each state separately. Only products with
 import numpy as np
 
 from planners.ambiguity.base import ConeSet
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers import interior
 from planners.solvers.mixture import Mixture
 from planners.solvers.occupancies import occupancy_of, policy_from
@@ -79,7 +79,7 @@ def _newton_column(
     policy = policy_from(mdp, mixture.occupancy, response.policy())
     collected = np.einsum("sa,sa->s", policy, reward.reshape(mdp.shape))
     accuracy = problem.target_gap(mixture.occupancy) / 20
-    gains = advantages(mdp, reward, mdp._chain(policy).values(collected, response.values, accuracy))
+    gains = advantages(mdp, reward, mdp.chain(policy).values(collected, response.values, accuracy))
     gains = np.where(mdp.available, gains - gains.max(axis=1, keepdims=True), 0)
     visits = mixture.occupancy.reshape(mdp.shape).sum(axis=1, keepdims=True)
     variances = problem.ambiguity.covariance.variances.reshape(mdp.shape)

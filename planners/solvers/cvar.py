@@ -4,7 +4,7 @@ import numpy as np
 
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.transport import tail_mass
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers.occupancies import answer_from, occupancy_program
 from planners.solvers.problem import Answer, Problem
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from planners.ambiguity.base import ConeSet
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers.occupancies import answer_from, occupancy_program
 from planners.solvers.problem import Answer, Problem
 
@@ -22,7 +22,7 @@ def solve(problem: Problem[ConeSet], kappa: float) -> Answer:
     cone = problem.ambiguity
     program = occupancy_program(problem.mdp)
     program.add_variables(risk=1)
-    root = cone.covariance._root().T * (kappa / problem.unit)
+    root = cone.covariance.root().T * (kappa / problem.unit)
     rows = program.norm_at_most("risk", np.zeros(root.shape[0]), occupancy=root)
     solution = program.maximise(problem.seconds_left, occupancy=cone.mean / problem.unit, risk=-1)
     reward = reward_from_dual(cone, kappa, solution.dual[rows])
@@ -31,6 +31,6 @@ def solve(problem: Problem[ConeSet], kappa: float) -> Answer:
 
 def reward_from_dual(cone: ConeSet, kappa: float, dual: Array) -> Array:
     """μ + κLu, with the cone constraint's dual u pulled into the unit ball."""
-    return cone.mean + kappa * cone.covariance._from_latent(
+    return cone.mean + kappa * cone.covariance.from_latent(
         dual / np.maximum(np.linalg.norm(dual), 1)
     )

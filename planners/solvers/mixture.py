@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from planners.ambiguity.base import ConeSet
-from planners.checks import Array
+from planners.arrays import Array
 
 _MAX_COLUMNS = 80
 _MAX_BYTES = 400_000_000
@@ -22,7 +22,7 @@ class Mixture:
         self._cone, self._kappa = cone, max(kappa, 1e-30)
         self._smoothing = slack / max(kappa, 1.0)
         self._columns = occupancy[None]
-        self._latents = cone.covariance._to_latent(occupancy)[None]
+        self._latents = cone.covariance.to_latent(occupancy)[None]
         column_bytes = self._columns.nbytes + self._latents.nbytes
         self._capacity = min(max(_MAX_BYTES // (2 * column_bytes), 3), _MAX_COLUMNS)
         self._move_to(np.ones(1))
@@ -34,12 +34,12 @@ class Mixture:
 
     def worst_reward(self) -> Array:
         """The gradient. It lies in the adversary's ellipsoid whatever the rounding in ρ."""
-        return self._cone.mean - self._cone.covariance._from_latent(self.curvature * self._latent)
+        return self._cone.mean - self._cone.covariance.from_latent(self.curvature * self._latent)
 
     def improve(self, columns: list[Array]) -> None:
         """Add columns, and move to the best mixture of them all."""
         self._make_room()
-        latents = [self._cone.covariance._to_latent(column) for column in columns]
+        latents = [self._cone.covariance.to_latent(column) for column in columns]
         self._columns = np.vstack([self._columns, *columns])
         self._latents = np.vstack([self._latents, *latents])
         # Differences from the current point keep their precision as the columns converge.

@@ -7,7 +7,7 @@ form is one small conic program, with no copositive cone.
 from planners.ambiguity.completion import complete
 from planners.ambiguity.moments import KnownMoments, MomentSet
 from planners.ambiguity.two_point import Attack, is_nonnegative
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers import columns, interior
 from planners.solvers.occupancies import answer_from, occupancy_of, occupancy_program
 from planners.solvers.policy_iteration import best_response

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from planners.ambiguity.base import AmbiguitySet
-from planners.checks import Array
+from planners.arrays import Array
 from planners.conic import ConicProgram
 from planners.mdp import MDP
 from planners.solvers.policy_iteration import Response, best_response
@@ -53,7 +53,7 @@ def policy_from(
 
 def occupancy_of(mdp: MDP, policy: Array) -> Array:
     """The flat occupancy of a policy that a solver made, and that needs no checks."""
-    return (mdp._chain(policy).occupancy(mdp.initial)[:, None] * policy).ravel()
+    return (mdp.chain(policy).occupancy(mdp.initial)[:, None] * policy).ravel()
 
 
 def without_noise(problem: Problem[AmbiguitySet], point: Array, response: Response) -> Array:

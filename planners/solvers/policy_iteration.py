@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 from planners.markov import Chain
 from planners.mdp import MDP
 
@@ -39,7 +39,7 @@ class Response(NamedTuple):
 
 def advantages(mdp: MDP, reward: Array, values: Array) -> Array:
     """r + γPV − V as (S, A), with −∞ on unavailable pairs."""
-    table = (reward + mdp._operator @ (mdp.discount * values)).reshape(mdp.shape)
+    table = (reward + mdp.operator @ (mdp.discount * values)).reshape(mdp.shape)
     table -= values[:, None]
     table[~mdp.available] = -np.inf
     return table
@@ -63,7 +63,7 @@ def best_response(
         actions, chain, values = start.actions, start.chain, start.values
     else:
         actions = np.where(mdp.available, table, -np.inf).argmax(axis=1) if start is None else start
-        chain, values = mdp._chain(actions), np.zeros(mdp.n_states)
+        chain, values = mdp.chain(actions), np.zeros(mdp.n_states)
     for _ in range(max_iterations):
         values = chain.values(table[states, actions], values, accuracy / 2)
         gains = advantages(mdp, reward, values)
@@ -76,6 +76,6 @@ def best_response(
         if not improves.any():
             break
         actions = np.where(improves, greedy, actions)
-        chain = mdp._chain(actions)
+        chain = mdp.chain(actions)
     bound = (1 - mdp.discount) * (mdp.initial @ values) + largest
     return Response(actions, chain, values, gains, float(bound))

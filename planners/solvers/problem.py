@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from planners.ambiguity.base import AmbiguitySet
-from planners.checks import Array
+from planners.arrays import Array
 from planners.mdp import MDP
 
 SetT = TypeVar("SetT", bound=AmbiguitySet, covariant=True)

@@ -70,7 +70,7 @@ def test_a_released_study_opens_whole():
     for name in ("results", "summary"):
         stored, table = pd.read_csv(folder / f"{name}.csv"), getattr(opened, name)
         assert list(table) == list(stored)
-        numbers = stored.select_dtypes("number").columns
+        numbers = stored.select_dtypes("number").columns.drop("setting")
         np.testing.assert_allclose(table[numbers].astype(float), stored[numbers], rtol=1e-14)
         assert table.method.tolist() == stored.method.tolist()
 

@@ -22,7 +22,7 @@ from planners import (
     certify,
     plan,
 )
-from planners.ambiguity import RECIPES
+from planners.ambiguity.named import NAMED_SETS
 from tests.instances import known, one_state, random_mdp, random_moments, sparse_mdp
 from tests.oracles import brute_force
 
@@ -32,7 +32,7 @@ PHI = {
     "chi2": lambda t: (t - 1) ** 2,
     "hellinger": lambda t: (np.sqrt(t) - 1) ** 2,
 }
-CONES = [name for name, recipe in RECIPES.items() if not recipe.needs_samples]
+CONES = [name for name, named in NAMED_SETS.items() if not named.needs_samples]
 
 
 def test_two_independent_arms_in_closed_form():
@@ -76,7 +76,9 @@ def test_the_error_gives_the_largest_radius(name, limit):
 def test_routes_agree_on_random_mdps(seed, name):
     rng = np.random.default_rng(seed)
     mdp = random_mdp(rng, rng.integers(1, 9), rng.integers(1, 5), awkward=True)
-    ambiguity = RECIPES[name].from_moments(*random_moments(rng, mdp.n_pairs, rng.choice([0.1, 2])))
+    ambiguity = NAMED_SETS[name].from_moments(
+        *random_moments(rng, mdp.n_pairs, rng.choice([0.1, 2]))
+    )
     fast, reference = plan(mdp, ambiguity), plan(mdp, ambiguity, method="reference")
     assert fast.status == reference.status == "optimal"
     assert fast.value == pytest.approx(reference.value, abs=1e-5)
@@ -142,14 +144,14 @@ def test_barely_visited_states_get_their_best_action(method, visits):
     np.testing.assert_array_equal(result.policy[1], [0, 1])
 
 
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", NAMED_SETS)
 def test_unavailable_entries_are_ignored(name):
     rng = np.random.default_rng(3)
     mdp = MDP(rng.dirichlet(np.ones(2), (2, 2)), 0.9, available=[[1, 1], [1, 0]])
     samples = rng.gamma(2, 1, (20, 4))
-    options = {"shrinkage": "none"} if "shrinkage" in RECIPES[name].option_names else {}
+    options = {"shrinkage": "none"} if "shrinkage" in NAMED_SETS[name].option_names else {}
     plain, spoiled = (
-        plan(mdp, RECIPES[name].from_samples(samples * [1, 1, 1, junk], **options), 0.3)
+        plan(mdp, NAMED_SETS[name].from_samples(samples * [1, 1, 1, junk], **options), 0.3)
         for junk in (1, 1e9)
     )
     assert spoiled.policy[1, 1] == 0
@@ -186,10 +188,10 @@ def test_ten_thousand_states():
 
 
 @pytest.mark.parametrize("method", ["auto", "reference"])
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", NAMED_SETS)
 def test_no_time_still_gives_a_true_guarantee_and_bound(name, method):
     rng = np.random.default_rng(4)
-    mdp, ambiguity = random_mdp(rng, 3, 2), RECIPES[name].from_samples(rng.gamma(2, 1, (20, 6)))
+    mdp, ambiguity = random_mdp(rng, 3, 2), NAMED_SETS[name].from_samples(rng.gamma(2, 1, (20, 6)))
     hurried, best = (
         plan(mdp, ambiguity, 0.2, method=method, time_limit=0),
         plan(mdp, ambiguity, 0.2),

@@ -6,24 +6,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from planners import plan
-from planners.ambiguity import RECIPES
+from planners.ambiguity.named import NAMED_SETS
 from tests.instances import random_mdp
 
 SLACK = 1e-5
 
 
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", NAMED_SETS)
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6))
 def test_promises_are_ordered(name, seed):
     rng = np.random.default_rng(seed)
-    mdp, samples, recipe = random_mdp(rng, 2, 2), rng.gamma(2, 1, (20, 4)), RECIPES[name]
-    base = plan(mdp, recipe.from_samples(samples), 0.3)
+    mdp, samples, named = random_mdp(rng, 2, 2), rng.gamma(2, 1, (20, 4)), NAMED_SETS[name]
+    base = plan(mdp, named.from_samples(samples), 0.3)
     assert base.value <= base.upper_bound
-    assert plan(mdp, recipe.from_samples(samples), 0.15).value <= base.value + SLACK
-    for size in {"radius", "scale", "mean_bound"} & set(recipe.defaults):
-        larger = recipe.from_samples(samples, **{size: 3 * recipe.defaults[size]})
+    assert plan(mdp, named.from_samples(samples), 0.15).value <= base.value + SLACK
+    for size in {"radius", "scale", "mean_bound"} & set(named.defaults):
+        larger = named.from_samples(samples, **{size: 3 * named.defaults[size]})
         assert plan(mdp, larger, 0.3).value <= base.value + SLACK
-    if "support" in recipe.option_names:
-        nonnegative = recipe.from_samples(samples, support="nonnegative")
+    if "support" in named.option_names:
+        nonnegative = named.from_samples(samples, support="nonnegative")
         assert plan(mdp, nonnegative, 0.3).value >= max(base.value, 0) - SLACK

@@ -11,7 +11,7 @@ from planners import (
     certify,
     worst_case,
 )
-from planners.ambiguity import RECIPES
+from planners.ambiguity.named import NAMED_SETS
 from tests.instances import known, random_policy
 from tests.planning.test_cone import PHI
 
@@ -43,7 +43,7 @@ def largest_ratio(matrix):
 
 @pytest.mark.parametrize("name", ["gaussian", "student-t"])
 def test_a_single_distribution_is_its_own_worst_case(name):
-    distribution, _ = attack(RECIPES[name].from_moments(MEAN, COVARIANCE))
+    distribution, _ = attack(NAMED_SETS[name].from_moments(MEAN, COVARIANCE))
     np.testing.assert_allclose(distribution.covariance, COVARIANCE)
 
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from drccmdp_gym import load_plan
-from planners.ambiguity import RECIPES
+from planners.ambiguity.named import NAMED_SETS
 from tests.tools.test_readers import MDP_TEXT
 
 QUICK = ["--n-draws", 400, "--timesteps", 2000]
@@ -44,8 +44,10 @@ def test_compare_prints_a_table_and_plots(cli, tmp_path):
 
 
 def test_every_set_runs_through_compare(cli):
-    rows = rows_of(cli, "--methods", *RECIPES, "--rewards", "nonnegative", "--evaluation", "exact")
-    assert list(rows) == list(RECIPES)
+    rows = rows_of(
+        cli, "--methods", *NAMED_SETS, "--rewards", "nonnegative", "--evaluation", "exact"
+    )
+    assert list(rows) == list(NAMED_SETS)
     assert {row["status"] for row in rows.values()} == {"optimal"}
 
 

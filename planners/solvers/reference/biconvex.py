@@ -10,7 +10,7 @@ import numpy as np
 
 from planners.ambiguity.transport import clipped_moves
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.problem import Answer, Problem
 from planners.solvers.reference.modelling import maximise, occupancy_variable

@@ -8,7 +8,7 @@ import numpy as np
 
 from planners.ambiguity.transport import tail_mass
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.checks import optional_module
+from planners.extras import optional_module
 from planners.solvers.occupancies import flow_constraints, policy_from
 from planners.solvers.problem import Answer, Problem
 

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from planners.ambiguity.moments import KnownMoments, MomentSet
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers import nonnegative_moments
 from planners.solvers.occupancies import policy_from
 from planners.solvers.problem import Answer, Problem
@@ -41,7 +41,7 @@ def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
     """The solver's own occupancy and objective."""
     form, size = problem.ambiguity.two_point_form(problem.epsilon), problem.mdp.n_pairs
     unit = float(np.sqrt(form.covariance.variances.mean())) or problem.unit
-    covariance = form.covariance._scaled(1 / unit)
+    covariance = form.covariance.scaled(1 / unit)
     # The quadratic is written in z = (R − μ)/unit. In R itself, μμᵀ swamps Σ and costs digits.
     to_rewards = np.eye(size + 1) / problem.unit * unit
     to_rewards[:, size] = np.append(form.mean / problem.unit, 1)
@@ -52,7 +52,7 @@ def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
 
     expectation = form.scale * cp.sum(cp.multiply(covariance.toarray(), quadratic)) + constant
     if form.mean_bound:
-        expectation += math.sqrt(form.mean_bound) * cp.norm(covariance._root().T @ linear)
+        expectation += math.sqrt(form.mean_bound) * cp.norm(covariance.root().T @ linear)
     half = cp.reshape(occupancy / 2, (size, 1), order="C")
     corner = cp.reshape(margin - height, (1, 1), order="C")
     failing = matrix + cp.bmat([[np.zeros((size, size)), half], [half.T, corner]])

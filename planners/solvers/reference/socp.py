@@ -16,7 +16,7 @@ def solve(problem: Problem[ConeSet]) -> Answer:
     # Unscaled, the solver's tolerances swamp the occupancies of a large MDP.
     occupancy, flow = occupancy_variable(mdp, total=mdp.n_states)
     threshold = cp.Variable()
-    root = cone.covariance._root().T * (kappa / problem.unit)
+    root = cone.covariance.root().T * (kappa / problem.unit)
     promise = cp.SOC(cone.mean / problem.unit @ occupancy - threshold, root @ occupancy)
     if not maximise(threshold, [flow, promise], problem.seconds_left):
         return answer_from(problem, np.zeros(mdp.n_pairs), cone.mean, "reference-socp")

@@ -4,7 +4,7 @@ import numpy as np
 
 from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers.occupancies import occupancy_of, occupancy_program, policy_from
 from planners.solvers.policy_iteration import Response, best_response
 from planners.solvers.problem import Problem

@@ -7,7 +7,7 @@ thirty times as long, and accuracy is not needed: the caller turns any q into a 
 
 import numpy as np
 
-from planners.checks import Array
+from planners.arrays import Array
 
 _ITERATIONS = 9
 

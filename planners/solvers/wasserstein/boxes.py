@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 
 FAILS, UNDECIDED, HOLDS = -1, 0, 1
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.ascent import Incumbent, polish

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.ambiguity.transport import clipped_moves
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 from planners.solvers.wasserstein.boxes import Boxes, Linear, chord
 from planners.solvers.wasserstein.policy_space import PolicySpace
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.checks import Array
+from planners.arrays import Array
 from planners.solvers.cvar import tail_shares
 from planners.solvers.wasserstein.batch_lp import solve_batch
 from planners.solvers.wasserstein.boxes import Linear

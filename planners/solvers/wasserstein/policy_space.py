@@ -14,7 +14,7 @@ from scipy import sparse
 
 from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.checks import Array, Indices, Mask
+from planners.arrays import Array, Indices, Mask
 from planners.mdp import MDP
 from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.problem import Problem
@@ -75,7 +75,7 @@ def policy_space(
     inflow = mdp.discount * mdp.transitions[pairs].toarray().T
     inflow[pairs // mdp.n_actions, np.arange(len(pairs))] -= 1
     directions = np.zeros((mdp.n_pairs, len(pairs)))
-    directions[basic] = mdp._chain(actions).spread(inflow)
+    directions[basic] = mdp.chain(actions).spread(inflow)
     directions[pairs, np.arange(len(pairs))] = 1
 
     groups, costs = _groups(problem, occupancy, directions, caution)

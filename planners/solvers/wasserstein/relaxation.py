@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.checks import Array, Indices, Mask
+from planners.arrays import Array, Indices, Mask
 from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.boxes import FAILS, HOLDS, Boxes, Linear, chord
 from planners.solvers.wasserstein.clipping import Outline, clipped_pairs, clipped_terms

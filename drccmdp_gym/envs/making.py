@@ -1,36 +1,16 @@
-"""Making an environment by its id, and finding the model behind one."""
+"""Making an environment by its id."""
 
 import inspect
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
 from drccmdp_gym.envs.wrapper import RandomRewards
-from planners import MDP, checks
-from planners.distributions import Distribution
+from planners import checks
 
 DEFAULT_DISCOUNT = 0.95
 _WRAPPER_OPTIONS = ("discount", "rewards", "covariance", "reward_draw", "initial")
-
-
-class Model(NamedTuple):
-    mdp: MDP
-    rewards: Distribution
-    reward_draw: str
-
-
-def model_of(env: Any) -> Model:
-    """The model of one of our environments, scalar or vector, or of a ``RandomRewards`` wrapper."""
-    layer = env
-    while layer is not None:
-        if isinstance(getattr(layer, "mdp", None), MDP):
-            return Model(layer.mdp, layer.rewards, layer.reward_draw)
-        layer = getattr(layer, "env", None)
-    raise ValueError(
-        f"{env!r} has no reward distribution. Pass one of this package's environments from "
-        "gym.make, or wrap an environment that has a P table in RandomRewards"
-    )
 
 
 def make_env(env_id: str, **options: Any) -> gym.Env:

@@ -6,9 +6,8 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from drccmdp_gym.envs.toy_text import n_observed_states
 from planners import MDP
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 
 _ONE_HOT_ENTRIES = 4_000_000
 
@@ -21,11 +20,11 @@ def substitute_actions(mdp: MDP) -> Indices:
 def model_policy(model: Any, mdp: MDP) -> Array:
     """One row for each state that the model can observe."""
     n_states = getattr(model.observation_space, "n", None)
-    fits = n_states in (mdp.n_states, n_observed_states(mdp))
+    fits = n_states in (mdp.n_states, mdp.n_observed_states)
     if not fits or model.action_space != gym.spaces.Discrete(mdp.n_actions):
         raise ValueError(
             f"the model has the spaces {model.observation_space} and {model.action_space}, but the "
-            f"environment has {n_observed_states(mdp)} states and {mdp.n_actions} actions"
+            f"environment has {mdp.n_observed_states} states and {mdp.n_actions} actions"
         )
     if hasattr(model.policy, "lstm_actor"):
         raise ValueError("a recurrent model's actions depend on its history, so it has no table")

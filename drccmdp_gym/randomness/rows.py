@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 
 _WALK_WIDTH = 6
 

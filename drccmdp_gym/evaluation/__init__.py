@@ -13,14 +13,14 @@ import numpy as np
 import scipy
 
 from drccmdp_gym.agents import Actor, actor_of, policy_of, stated_policy
-from drccmdp_gym.envs.lookup import Model, model_of
+from drccmdp_gym.envs.model import Model, model_of
 from drccmdp_gym.envs.vector import TabularVectorEnv
-from drccmdp_gym.sampling import RowSampler
-from drccmdp_gym.seeding import stream
+from drccmdp_gym.randomness.rows import RowSampler
+from drccmdp_gym.randomness.streams import stream
 from planners import checks
 from planners.ambiguity.cvar import conditional_value_at_risk, value_at_risk
+from planners.arrays import Array
 from planners.calibration import keeps_promise
-from planners.checks import Array
 from planners.distributions import Distribution
 
 METHODS = ("rollout", "exact")

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from drccmdp_gym.seeding import stream
+from drccmdp_gym.randomness.streams import stream
 from planners import AmbiguitySet
-from planners.ambiguity import recipe_for
-from planners.checks import Array
+from planners.ambiguity.named import named_set
+from planners.arrays import Array
 from planners.distributions import Distribution
 
 DEFAULT_SAMPLES = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
+class TrainingData:
     """``n_samples`` draws from ``rewards``; or, without it, the true moments.
 
     Sets that can only be built from samples then get 1,000.
@@ -30,7 +30,7 @@ class Knowledge:
         return self.rewards.sample(n_samples, stream(self.seed, f"{n_samples} training samples"))
 
     def ambiguity(self, name: str, options: dict[str, Any]) -> AmbiguitySet:
-        recipe = recipe_for(name)
-        if self.n_samples or recipe.needs_samples:
-            return recipe.from_samples(self.samples, **options)
-        return recipe.from_moments(self.rewards.mean, self.rewards.covariance, **options)
+        named = named_set(name)
+        if self.n_samples or named.needs_samples:
+            return named.from_samples(self.samples, **options)
+        return named.from_moments(self.rewards.mean, self.rewards.covariance, **options)

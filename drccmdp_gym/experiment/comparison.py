@@ -8,17 +8,17 @@ from typing import Any
 import gymnasium as gym
 
 from drccmdp_gym.agents import policy_of
-from drccmdp_gym.attacks import worst_case_for_promise
 from drccmdp_gym.baselines import BASELINES, train_baseline
-from drccmdp_gym.envs.lookup import model_of
+from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.evaluation import Evaluation, evaluate, satisfaction
-from drccmdp_gym.knowledge import Knowledge
+from drccmdp_gym.experiment.attacks import worst_case_for_promise
+from drccmdp_gym.experiment.training_data import TrainingData
 from planners import NoGuaranteeError, certify, checks, plan
-from planners.ambiguity import RECIPES, recipe_for
-from planners.checks import Array
+from planners.ambiguity.named import NAMED_SETS, named_set
+from planners.arrays import Array
 
-DEFAULT_METHODS = (*(name for name in RECIPES if "nonnegative" not in name), "ppo", "a2c", "dqn")
+DEFAULT_METHODS = (*(name for name in NAMED_SETS if "nonnegative" not in name), "ppo", "a2c", "dqn")
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,12 @@ def compare(
     """
     methods = chosen or DEFAULT_METHODS
     for name in methods:
-        if checks.choice("method", name, [*RECIPES, *BASELINES]) in BASELINES:
+        if checks.choice("method", name, [*NAMED_SETS, *BASELINES]) in BASELINES:
             BASELINES[name].load()
     mdp, rewards, _ = model_of(env)
     epsilon = checks.risk_level(settings.epsilon)
-    planner_names = [name for name in methods if name in RECIPES]
-    knowledge = Knowledge(rewards, settings.n_samples, settings.seed)
+    planner_names = [name for name in methods if name in NAMED_SETS]
+    knowledge = TrainingData(rewards, settings.n_samples, settings.seed)
     options = _options_by_set([*planner_names, settings.ambiguity], settings.options)
     sets = {name: knowledge.ambiguity(name, own) for name, own in options.items()}
     uniform = mdp.available / mdp.available.sum(axis=1, keepdims=True)
@@ -86,7 +86,7 @@ def compare(
     # Attacks surround the truth. Around its own estimates, any plan would look reliable.
     attacked = sets[settings.ambiguity]
     if settings.attack and settings.n_samples:
-        truth = Knowledge(rewards, None, settings.seed)
+        truth = TrainingData(rewards, None, settings.seed)
         attacked = truth.ambiguity(settings.ambiguity, options[settings.ambiguity])
 
     rows = []
@@ -134,7 +134,7 @@ def compare(
 
 def _options_by_set(names: Sequence[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     by_set = {
-        name: {key: value for key, value in options.items() if key in recipe_for(name).option_names}
+        name: {key: value for key, value in options.items() if key in named_set(name).option_names}
         for name in names
     }
     for key in options:

@@ -5,7 +5,7 @@ import math
 import scipy
 
 from planners import MDP, AmbiguitySet, NoGuaranteeError, certify, worst_case
-from planners.checks import Array
+from planners.arrays import Array
 from planners.distributions import Distribution
 
 # The search covers failure probabilities from 1e-6 to 1 − 1e-6, in log odds.

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drccmdp_gym.envs.episodes import indices_below
-from drccmdp_gym.envs.lookup import model_of
-from drccmdp_gym.envs.toy_text import n_observed_states
-from drccmdp_gym.sampling import RowSampler
-from drccmdp_gym.seeding import stream
+from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.randomness.rows import RowSampler
+from drccmdp_gym.randomness.streams import stream
 from planners import MDP, Plan, checks
-from planners.checks import Array, Indices
+from planners.arrays import Array, Indices
 
 Actor = Callable[[Indices], Indices]
 
@@ -70,7 +69,7 @@ def policy_of(agent: Any, env: Any) -> Array:
     table = stated_policy(agent, mdp)
     if table is not None:
         return table
-    n_observed = n_observed_states(mdp)
+    n_observed = mdp.n_observed_states
     n_probes = min(_PROBES, max(_MAX_PROBES // n_observed, 2))
     answers = actor_of(agent, mdp)(np.tile(np.arange(n_observed), n_probes)).reshape(n_probes, -1)
     if np.any(answers != answers[0]):
@@ -85,7 +84,7 @@ def stated_policy(agent: Any, mdp: MDP) -> Array | None:
     """The agent's table, if it has one that can be read."""
     sb3 = sys.modules.get("stable_baselines3.common.base_class")
     if sb3 is not None and isinstance(agent, sb3.BaseAlgorithm):
-        from drccmdp_gym.baselines.tables import model_policy
+        from drccmdp_gym.agents.sb3 import model_policy
 
         return _fitted(model_policy(agent, mdp), mdp)
     table = getattr(agent, "policy", agent)
@@ -100,7 +99,7 @@ def actor_of(agent: Any, mdp: MDP) -> Actor:
         raise ValueError(f"an agent needs a predict method or a policy table, got {agent!r}")
     accepts_flag = "deterministic" in inspect.signature(agent.predict).parameters
     options = {"deterministic": False} if accepts_flag else {}
-    n_observed = n_observed_states(mdp)
+    n_observed = mdp.n_observed_states
 
     def ask(observation: Any) -> Any:
         answer = agent.predict(observation, **options)
@@ -124,6 +123,6 @@ def one_hot(actions: Indices, n_actions: int) -> Array:
 
 def _fitted(table: Array, mdp: MDP) -> Array:
     """The table, with a row for the terminal state if it lacks one."""
-    if len(table) == n_observed_states(mdp) < mdp.n_states:
+    if len(table) == mdp.n_observed_states < mdp.n_states:
         table = np.vstack([table, np.eye(1, table.shape[1])])
     return mdp.checked_policy(table)

@@ -1,0 +1,1 @@
+"""Seeded streams, and fast draws from tables of probabilities."""
