@@ -20,6 +20,12 @@ def machine_samples(n_states: int, n_samples: int, seed: int) -> tuple[MDP, np.n
     return env.mdp, np.maximum(samples, 0, out=samples)
 
 
+def close_actions(n_states: int, n_actions: int, n_samples: int) -> tuple[MDP, np.ndarray]:
+    rng = np.random.default_rng(0)
+    mdp = MDP(rng.dirichlet(np.ones(n_states), (n_states, n_actions)), 0.9)
+    return mdp, rng.gamma(2, 1, (n_samples, mdp.n_pairs)) * rng.uniform(0.7, 1.3, mdp.n_pairs)
+
+
 def relative_gap(result: Plan) -> float:
     return (result.upper_bound - result.value) / abs(result.value)
 
@@ -69,10 +75,8 @@ def hard_instances() -> Iterator[Row]:
         f"machine, {n:,} states, H = 1,000": machine_samples(n, 1000, 0) for n in (200, 1000)
     }
     for n_states, n_actions, n_samples in ((4, 3, 100), (8, 2, 1000), (10, 3, 100), (30, 4, 100)):
-        rng = np.random.default_rng(0)
-        mdp = MDP(rng.dirichlet(np.ones(n_states), (n_states, n_actions)), 0.9)
-        samples = rng.gamma(2, 1, (n_samples, mdp.n_pairs)) * rng.uniform(0.7, 1.3, mdp.n_pairs)
-        instances[f"close actions, {n_states} × {n_actions}, H = {n_samples:,}"] = mdp, samples
+        name = f"close actions, {n_states} × {n_actions}, H = {n_samples:,}"
+        instances[name] = close_actions(n_states, n_actions, n_samples)
     for name, (mdp, samples) in instances.items():
         result = plan(mdp, Wasserstein(samples, RADIUS), time_limit=20)
         outcome = "proven" if result.status == "optimal" else f"gap {relative_gap(result):.2%}"

@@ -1,6 +1,6 @@
 """Planners for distributionally robust chance-constrained MDPs."""
 
-from planners.ambiguity.base import AmbiguitySet
+from planners.ambiguity.base import AmbiguitySet, ConeSet
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.divergence import PhiDivergence
 from planners.ambiguity.elliptical import Expectation, Gaussian, StudentT
@@ -8,6 +8,7 @@ from planners.ambiguity.moments import BoundedCovariance, BoundedMoments, KnownM
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.calibration import Calibration, calibrate
 from planners.covariance import FactorCovariance
+from planners.distributions import Atoms
 from planners.errors import NoGuaranteeError
 from planners.mdp import MDP
 from planners.planning import Plan, certify, plan, worst_case
@@ -15,9 +16,11 @@ from planners.planning import Plan, certify, plan, worst_case
 __all__ = [
     "MDP",
     "AmbiguitySet",
+    "Atoms",
     "BoundedCovariance",
     "BoundedMoments",
     "Calibration",
+    "ConeSet",
     "Expectation",
     "FactorCovariance",
     "Gaussian",

@@ -7,7 +7,6 @@ plan is accepted only if the first wrong one passes. So the returned promise is 
 probability of at most 1 − confidence: this is fixed-sequence testing.
 """
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -21,17 +20,20 @@ from planners import checks
 from planners.ambiguity.base import AmbiguitySet, ConeSet
 from planners.ambiguity.elliptical import Expectation
 from planners.ambiguity.named import NamedSet, named_set
-from planners.arrays import Array, Mask
+from planners.arrays import Array
 from planners.errors import NoGuaranteeError
+from planners.labels import read_draws
 from planners.mdp import MDP
 from planners.planning import Plan, plan
+from planners.promises import keeps_promise
 
 # The rungs, as standard deviations below the mean. They are densest where most ladders end.
 _MARGINS = np.concatenate(
-    [[200, 60, 25, 14, 9], np.geomspace(7, 1, 28), [0.8, 0.6, 0.4, 0.2, 0.05]]
+    [[5000, 1000, 200, 60, 25, 14, 9], np.geomspace(7, 1, 28), [0.8, 0.6, 0.4, 0.2, 0.05]]
 )
 _SIZES = ("radius", "scale", "mean_bound")
 _MIN_FITTING = 2
+_MIN_FITTING_BOUNDED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +93,23 @@ def calibrate(
     parameter = size_parameter(ambiguity, parameter)
     if parameter in options:
         raise ValueError(f"calibration chooses {parameter}, so leave it out")
-    checks.sample_matrix(samples)
-    draws = np.random.default_rng(seed).permutation(np.asarray(samples, dtype=np.float64))
-    n_validation = _validation_size(len(draws), epsilon, confidence)
-    fitting, validation = draws[n_validation:], draws[:n_validation].reshape(n_validation, -1)
+    if not isinstance(mdp, MDP):
+        raise ValueError(f"mdp must be an MDP, such as env.unwrapped.mdp; got {mdp!r}")
+    draws = mdp.reward_space.arranged("samples", read_draws(samples)) * mdp.available.ravel()
+    draws = np.random.default_rng(seed).permutation(draws)
+    fewest = math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
+    n_to_fit = (
+        _MIN_FITTING if _grows_freely(ambiguity, parameter, options) else _MIN_FITTING_BOUNDED
+    )
+    too_few = NoGuaranteeError(
+        f"too few samples: showing epsilon {epsilon:g} with confidence {confidence:g} takes at "
+        f"least {fewest + n_to_fit} ({fewest} to validate and {n_to_fit} to fit), and "
+        f"there are {len(draws)}. Collect more, raise epsilon or lower the confidence"
+    )
+    if len(draws) < fewest + _MIN_FITTING:
+        raise too_few
+    n_validation = _validation_size(len(draws), fewest, n_to_fit, epsilon, confidence)
+    fitting, validation = draws[n_validation:], draws[:n_validation]
 
     def build(size: float) -> AmbiguitySet:
         return named.from_samples(fitting, **options, **{parameter: size})
@@ -104,21 +119,18 @@ def calibrate(
         candidate = build(size)
         result = plan(mdp, candidate, epsilon, time_limit=time_limit)
         returns = validation @ result.occupancy.ravel()
-        n_failures = int(np.sum(~keeps_promise(returns, result.value, rounding=1e-14)))
+        n_failures = int(np.sum(~keeps_promise(returns, result.value)))
         if scipy.special.bdtr(n_failures, n_validation, epsilon) > 1 - confidence:
             break
         accepted = Calibration(result, candidate, parameter, size, n_validation, n_failures)
+    if accepted is None and len(fitting) < n_to_fit:
+        raise too_few
     if accepted is None:
         raise NoGuaranteeError(
             f"even the largest {ambiguity} set broke its promise on the held-out samples. "
             "Use more samples, or a set that can grow further, such as bounded-covariance"
         )
     return accepted
-
-
-def keeps_promise(returns: Array, threshold: float, rounding: float = 1e-12) -> Mask:
-    """``returns >= threshold``, where an atom that rounding puts just below still counts."""
-    return returns >= threshold - rounding * max(abs(threshold), float(np.median(np.abs(returns))))
 
 
 def size_parameter(ambiguity: str, parameter: str | None = None) -> str:
@@ -132,19 +144,19 @@ def size_parameter(ambiguity: str, parameter: str | None = None) -> str:
     return sizes[0] if parameter is None else checks.choice("parameter", parameter, sizes)
 
 
-def _validation_size(n_samples: int, epsilon: float, confidence: float) -> int:
+def _grows_freely(ambiguity: str, parameter: str, options: dict[str, Any]) -> bool:
+    """Whether a size exists that makes up for any error in the estimates."""
+    return ambiguity not in ("variation", "hellinger", "chi2") and parameter != "mean_bound"
+
+
+def _validation_size(
+    n_samples: int, fewest: int, n_to_fit: int, epsilon: float, confidence: float
+) -> int:
     """About half the samples: the nearest count at which the test can forgive one more failure.
 
     Between two such counts, further samples only make the test stricter than it has to be.
     """
-    fewest = math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
-    if n_samples < fewest + _MIN_FITTING:
-        raise NoGuaranteeError(
-            f"too few samples: showing epsilon {epsilon:g} with confidence {confidence:g} takes at "
-            f"least {fewest + _MIN_FITTING} ({fewest} to validate and {_MIN_FITTING} to fit), and "
-            f"there are {n_samples}. Collect more, raise epsilon or lower the confidence"
-        )
-    counts = np.arange(fewest, n_samples - _MIN_FITTING + 1)
+    counts = np.arange(fewest, max(n_samples - n_to_fit, fewest) + 1)
     _, firsts = np.unique(scipy.stats.binom.ppf(1 - confidence, counts, epsilon), return_index=True)
     return int(min(counts[firsts], key=lambda count: abs(count - n_samples / 2)))
 
@@ -163,10 +175,9 @@ def _ladder(
     else:
         # A radius θ lowers the promise by at least θ‖ρ‖/ε, below a quantile that is low already.
         occupancy = plan(mdp, Expectation.from_samples(fitting)).occupancy.ravel()
-        flat = fitting.reshape(len(fitting), -1)
-        spread = np.std(flat @ occupancy) / np.linalg.norm(occupancy)
-        spread = max(spread, np.std(flat, axis=0) @ occupancy)
-        yield from (epsilon * spread * np.geomspace(100, 0.01, 28)).tolist()
+        spread = np.std(fitting @ occupancy) / np.linalg.norm(occupancy)
+        spread = max(spread, np.std(fitting, axis=0) @ occupancy)
+        yield from (epsilon * spread * np.append([1e4, 1e3], np.geomspace(100, 0.01, 28))).tolist()
         yield 0.0
 
 
@@ -174,17 +185,15 @@ def _cone_sizes(cone: ConeSet, parameter: str, epsilon: float) -> list[float]:
     """For each rung, the largest size whose κ is within it."""
 
     def kappa(log_size: float) -> float:
-        resized = copy.copy(cone)  # κ needs none of the checks that construction would repeat.
-        resized.set_fields(**{parameter: math.exp(log_size)})
         try:
-            return resized.kappa(epsilon)
+            return cone.changed(**{parameter: math.exp(log_size)}).kappa(epsilon)
         except NoGuaranteeError:
             return math.inf
 
     sizes = set()
     for margin in _MARGINS[kappa(-25) < _MARGINS]:
-        low, high = -25.0, 15.0
-        for _ in range(20):
+        low, high = -25.0, 25.0
+        for _ in range(40):
             middle = (low + high) / 2
             low, high = (middle, high) if kappa(middle) <= margin else (low, middle)
         sizes.add(math.exp(low))

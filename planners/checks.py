@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import sys
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
@@ -54,15 +55,27 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def real_array(name: str, value: Any) -> Array:
-    """``value`` as a float64 array, without a copy where it is one already."""
+    """``value`` as a float64 array, without a copy where it is one. Masked entries become NaN."""
     try:
         if value is None:  # NumPy would make it NaN.
             raise TypeError("it is None")
+        if hasattr(value, "iloc"):  # pandas has a missing value of its own.
+            value = value.to_numpy(dtype=object if value.isna().to_numpy().any() else None)
+            value = np.where(sys.modules["pandas"].isna(value), np.nan, value)
         if np.iscomplexobj(value):
             raise TypeError("it has complex entries")
-        return np.asarray(value, dtype=np.float64)
+        return np.asarray(_unmasked(value), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def _unmasked(value: Any) -> Any:
+    """NumPy would drop a mask in silence, also from the rows of a list."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(np.float64), np.nan)
+    if isinstance(value, list | tuple) and value and not isinstance(value[0], Real):
+        return [_unmasked(item) for item in value]
+    return value
 
 
 def finite_array(name: str, value: Any) -> Array:
@@ -70,26 +83,8 @@ def finite_array(name: str, value: Any) -> Array:
     # Two reductions find any NaN or infinity without a mask the size of the input.
     if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
         index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
-        raise ValueError(f"{name} must be finite, but has NaN or infinity at index {index}")
+        raise ValueError(f"{name} must be finite, but is NaN, infinite or masked at {index}")
     return array
-
-
-def reward_vector(name: str, value: Any) -> Array:
-    """A flat copy of a reward vector given flat or as (S, A)."""
-    array = finite_array(name, value)
-    if array.ndim not in (1, 2) or array.size == 0:
-        raise ValueError(f"{name} must have shape (S*A,) or (S, A), got {array.shape}")
-    return array.flatten()
-
-
-def sample_matrix(value: Any) -> Array:
-    """Samples given as (H, S·A) or (H, S, A), as (H, S·A)."""
-    array = finite_array("samples", value)
-    if array.ndim not in (2, 3) or array.size == 0:
-        raise ValueError(
-            f"samples must have shape (H, S*A) or (H, S, A) with H >= 1, got {array.shape}"
-        )
-    return array.reshape(len(array), -1)
 
 
 def unit_sums(sums: Array, n_entries: Any, describe: Callable[[int], str]) -> None:

@@ -4,19 +4,19 @@ Every accepted form becomes this one, so the rest of the package needs only prod
 A vector of L's width is called *latent*.
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from planners import checks
-from planners.arrays import Array, Mask
-
-# A relative asymmetry or negative eigenvalue below this is rounding, float32's included.
-_ROUNDING = 1e-6
+from planners.arrays import Array, Indices
+from planners.labels import Layout, axis_labels, entry_labels, is_pandas, order_of
+from planners.matrix_roots import matrix_root, typical_variance
+from planners.reward_space import RewardSpace
 
 
 class FactorCovariance:
@@ -28,6 +28,9 @@ class FactorCovariance:
     """
 
     def __init__(self, factors: Any, diagonal: ArrayLike | None = None) -> None:
+        #: The pairs' pandas labels, if they came with any.
+        self.labels = axis_labels(factors.index) if is_pandas(factors) else None
+        has_labels = bool(self.labels)
         if sparse.issparse(factors):
             factors = sparse.csr_array(factors, dtype=np.float64)
         else:
@@ -39,12 +42,21 @@ class FactorCovariance:
         self.shape = (self.n_pairs, self.n_pairs)
         self.rank: int = factors.shape[1]
         self.diagonal = _variances(0 if diagonal is None else diagonal, self.n_pairs)
+        is_one_number = diagonal is None or not np.ndim(diagonal)
+        if own_labels := entry_labels(diagonal):
+            if self.labels:
+                self.diagonal = self.diagonal[order_of(self.labels, own_labels, "F and d")]
+            self.labels = self.labels or own_labels
+        #: Set where only one of the two parts has labels, so that they may not be reordered.
+        self.is_rigid = bool(self.rank and not is_one_number) and has_labels != bool(own_labels)
         if sparse.issparse(factors):
             squares = factors.multiply(factors).sum(axis=1)
         else:
             squares = np.einsum("ij,ij->i", factors, factors)
         # A row's sum of squares is finite only if its entries are, which saves a pass over F.
-        self.variances = checks.finite_array("factors", squares) + self.diagonal
+        self.variances = squares + self.diagonal
+        #: Pairs whose entries are impossible. That is an error once an MDP needs them.
+        self.faulty = ~(np.isfinite(self.variances) & (self.diagonal >= 0))
 
     def __repr__(self) -> str:
         return f"FactorCovariance(n_pairs={self.n_pairs}, rank={self.rank})"
@@ -61,9 +73,28 @@ class FactorCovariance:
         product = self.factors @ self.factors.T
         return (product.toarray() if sparse.issparse(product) else product) + np.diag(self.diagonal)
 
+    def fault(self, pair: int) -> str:
+        """What is wrong with a faulty pair, as the rest of a sentence about it."""
+        if self.diagonal[pair] < 0:
+            return f"has the negative variance {self.diagonal[pair]:.6g}"
+        return "has a covariance that is NaN, infinite or masked"
+
+    def selected(self, sources: Indices) -> "FactorCovariance":
+        """The covariance of the pairs ``sources``. A source of −1 stands for a certain reward."""
+        kept = np.flatnonzero(sources >= 0)
+        entries = (np.ones(len(kept)), (kept, sources[kept]))
+        selection = sparse.csr_array(entries, (len(sources), self.n_pairs))
+        return FactorCovariance(selection @ self.factors, selection @ self.diagonal)
+
     def deviation(self, weights: Array) -> float:
         """The standard deviation of ``weights @ R``."""
         return float(np.linalg.norm(self.to_latent(weights)))
+
+    def harmful_direction(self, weights: Array) -> Array:
+        """The unit latent vector along which ``weights @ R`` falls fastest; zero if it cannot."""
+        latent = self.to_latent(weights)
+        norm = np.linalg.norm(latent)
+        return -latent / norm if norm > 0 else latent
 
     @cached_property
     def _diagonal_root(self) -> Array:
@@ -95,7 +126,7 @@ class FactorCovariance:
             blocks.append(sparse.diags_array(self._diagonal_root, format="csr"))
         return sparse.hstack(blocks, format="csr")
 
-    def scaled(self, multipliers: Array | Mask | float) -> "FactorCovariance":
+    def scaled(self, multipliers: Array | float) -> "FactorCovariance":
         """The covariance of ``multipliers * R``."""
         rows = np.broadcast_to(multipliers, self.n_pairs).astype(np.float64)
         return FactorCovariance(self.factors * rows[:, None], self.diagonal * rows**2)
@@ -110,96 +141,72 @@ def as_covariance(covariance: Any, n_pairs: int) -> FactorCovariance:
             )
         return covariance
     if sparse.issparse(covariance):
-        covariance = sparse.csc_array(covariance, dtype=np.float64)
-        checks.finite_array("covariance", covariance.data)
+        matrix = sparse.csr_array(covariance, dtype=np.float64)
     else:
-        covariance = checks.finite_array("covariance", covariance)
-    if covariance.shape == (n_pairs, n_pairs):
-        return _factorise(covariance)
-    if sparse.issparse(covariance) or (covariance.ndim and covariance.size != n_pairs):
+        matrix = checks.real_array("covariance", covariance)
+    if matrix.shape == (n_pairs, n_pairs):
+        labels = None
+        if is_pandas(covariance):
+            rows, columns = map(axis_labels, covariance.axes)
+            if rows and columns:
+                matrix = matrix[:, order_of(rows, columns, "the covariance's rows and columns")]
+            labels = rows or columns
+        factored = _factored(matrix)
+        factored.labels = labels
+        return factored
+    if sparse.issparse(matrix) or (matrix.ndim and matrix.size != n_pairs):
         raise ValueError(
             f"covariance must have shape ({n_pairs}, {n_pairs}), or be {n_pairs} variances, "
-            f"to match the mean; got {covariance.shape}"
+            f"to match the mean; got {matrix.shape}"
         )
     return FactorCovariance(np.empty((n_pairs, 0)), covariance)
 
 
+def covariance_in(space: RewardSpace, covariance: Any) -> FactorCovariance:
+    """A covariance of the reward vector on its own, checked and in the order of ``space``."""
+    shape = getattr(covariance, "shape", None) or np.shape(covariance)
+    is_matrix = len(shape) == 2 and shape[0] == shape[1] and shape not in space.shapes
+    n_given = shape[0] if is_matrix else math.prod(shape)
+    given = as_covariance(covariance, n_given if n_given > 1 else space.size)
+    sources = space.sources(
+        "the covariance", Layout((given.n_pairs,), given.labels, given.is_rigid)
+    )
+    if sources is None and not given.faulty.any():
+        return given
+    sources = np.arange(space.size) if sources is None else sources
+    faulty = given.faulty[sources] & (sources >= 0)
+    if (broken := np.flatnonzero(faulty & space.needed)).size:
+        raise ValueError(f"{space.describe(broken[0])} {given.fault(sources[broken[0]])}")
+    return given.selected(np.where(faulty, -1, sources))
+
+
 def _variances(value: ArrayLike, n_pairs: int) -> Array:
-    array = checks.finite_array("the covariance's diagonal", value)
+    """Variances, with zero for those that only rounding has made negative."""
+    array = checks.real_array("the covariance's diagonal", value)
     if array.ndim and array.size != n_pairs:
         raise ValueError(f"the covariance's diagonal needs {n_pairs} entries, got {array.shape}")
-    array = np.broadcast_to(array.ravel(), n_pairs)
-    if n_pairs and array.min() < -1e-12 * max(array.max(), 1e-3):
-        raise ValueError(
-            f"covariance is not positive semidefinite: pair {array.argmin()} has the negative "
-            f"variance {array.min():.6g}"
-        )
-    return np.maximum(array, 0)
+    array = np.broadcast_to(array.ravel(), n_pairs).copy()
+    if (negative := array < 0).any():
+        array[negative & (array > -1e-12 * max(typical_variance(array), 1e-3))] = 0
+    return array
 
 
-def _factorise(matrix: Any) -> FactorCovariance:
-    n_pairs = matrix.shape[0]
-    variances = _variances(matrix.diagonal(), n_pairs)
+def _factored(matrix: Any) -> FactorCovariance:
+    """Pairs with impossible entries take no part, and keep a variance that shows the fault."""
+    variances = _variances(matrix.diagonal(), matrix.shape[0])
+    faulty = ~(np.isfinite(variances) & (variances >= 0))
+    if faulty.any() or not np.isfinite(matrix.sum()):
+        entries = sparse.coo_array(matrix)
+        rows, columns = entries.coords
+        broken = ~(np.isfinite(entries.data) | faulty[rows] | faulty[columns])
+        ends = np.stack([rows[broken], columns[broken]])
+        # Of a broken entry's two pairs, the one with more of them is to blame. In a tie, both.
+        counts = np.bincount(ends.ravel(), minlength=len(faulty))[ends]
+        blamed = ends[counts == counts.max(axis=0)]
+        faulty[blamed], variances[blamed] = True, np.nan
+        entries.data = np.where(faulty[rows] | faulty[columns], 0, entries.data)
+        matrix = entries.tocsr() if sparse.issparse(matrix) else entries.toarray()
     if (matrix != 0).sum() == np.count_nonzero(matrix.diagonal()):
-        return FactorCovariance(np.empty((n_pairs, 0)), variances)
-    # Correlations make the tolerances independent of each pair's units.
-    scale = np.sqrt(np.maximum(variances, 1e-10 * variances.max() or 1e-100))
-    correlation = matrix * (1 / scale)[:, None]
-    correlation *= 1 / scale
-    if abs(correlation - correlation.T).max() > _ROUNDING:
-        raise ValueError(
-            "covariance must be symmetric; pass (C + C.T) / 2 if that is what is meant"
-        )
-    # A certain reward stands in as an independent one, and then gets a row of exact zeros.
-    certain = variances == 0
-    if sparse.issparse(matrix):
-        root = _sparse_root(correlation + sparse.diags_array(certain.astype(np.float64)))
-    else:
-        correlation[certain, certain] = 1
-        root = _dense_root(correlation)
-    root *= np.where(certain, 0, scale)[:, None]
-    return FactorCovariance(root)
-
-
-def _dense_root(correlation: Array) -> Array:
-    try:
-        return np.linalg.cholesky(correlation)
-    except np.linalg.LinAlgError:
-        eigenvalues, vectors = np.linalg.eigh(correlation)
-    if eigenvalues[0] < -_ROUNDING * eigenvalues[-1]:
-        raise ValueError(
-            "covariance is not positive semidefinite: scaled to unit variances, it has the "
-            f"eigenvalue {eigenvalues[0]:.3g}. Check it, or clip its negative eigenvalues"
-        )
-    kept = eigenvalues > 1e-14 * eigenvalues[-1]
-    root = vectors[:, kept] * np.sqrt(eigenvalues[kept])
-    # Eigenvectors come with arbitrary signs, and skewed reward families depend on them.
-    return root * np.where(root.sum(axis=0) < 0, -1, 1)
-
-
-def _sparse_root(correlation: Any) -> Any:
-    """An LDLᵀ factorisation. A ridge lets singular input through, and is then taken out again."""
-    for ridge in (1e-14, 1e-12, _ROUNDING):
-        first, second = _ldl(correlation, ridge), _ldl(correlation, 4 * ridge)
-        if first is not None and second is not None:
-            lower, pivots = first
-            # A pivot that grows with the ridge is made of it.
-            real = np.flatnonzero(second[1] < 3 * pivots)
-            return sparse.csr_array(lower[:, real] * np.sqrt(pivots[real]))
-    raise ValueError("covariance is not positive semidefinite; check its off-diagonal entries")
-
-
-def _ldl(correlation: Any, ridge: float) -> tuple[Any, Array] | None:
-    """L and D, or None if the matrix is not positive definite."""
-    try:
-        lu = scipy.sparse.linalg.splu(
-            sparse.csc_array(correlation + ridge * sparse.eye_array(correlation.shape[0])),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
-        return None
-    pivots = lu.U.diagonal()
-    definite = pivots.min() > 0 and np.array_equal(lu.perm_r, lu.perm_c)
-    return (sparse.csr_array(lu.L)[lu.perm_r], pivots) if definite else None
+        return FactorCovariance(np.empty((len(variances), 0)), variances)
+    root = matrix_root(matrix, np.where(faulty, 0, variances))
+    return FactorCovariance(root, np.where(faulty, variances, 0))

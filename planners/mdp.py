@@ -9,14 +9,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from planners import checks
 from planners.arrays import Array, Indices, Mask
+from planners.labels import Label, axis_labels, is_pandas, picked, read_vector
 from planners.markov import DENSE_STATES, Chain
-
-Label = int | str
+from planners.reward_space import LabelIndex, RewardSpace
 
 
 class MDP:
@@ -74,7 +75,13 @@ class MDP:
         """From pymdptoolbox's layout: an (A, S, S) array, or one (S, S) matrix an action."""
         expected = "transitions must be (A, S, S), or a list of one (S, S) matrix an action"
         try:
-            blocks = [sparse.csr_array(block, dtype=np.float64) for block in transitions]
+            blocks = [
+                sparse.csr_array(
+                    block if sparse.issparse(block) else checks.real_array("a matrix", block),
+                    dtype=np.float64,
+                )
+                for block in transitions
+            ]
         except (TypeError, ValueError) as error:
             raise ValueError(f"{expected}: {error}") from None
         shapes = sorted({block.shape for block in blocks})
@@ -95,9 +102,22 @@ class MDP:
         return self.n_states, self.n_actions
 
     @cached_property
-    def rewarded(self) -> Mask:
-        """The flat pairs that data must give a reward for: available, and not terminal."""
-        return self.available.ravel() & (np.arange(self.n_pairs) < self.n_observed_pairs)
+    def reward_space(self) -> RewardSpace:
+        """The entries of a reward vector. Data need only cover the pairs that can be played."""
+        needed = self.available.ravel() & (np.arange(self.n_pairs) < self.n_observed_pairs)
+        return RewardSpace(self.state_labels, self.action_labels, needed, int(self.terminal))
+
+    @cached_property
+    def reachable(self) -> Mask:
+        """The states that some policy visits."""
+        if self.initial.all():
+            return np.ones(self.n_states, dtype=bool)
+        moves = self.transitions.tocoo()
+        graph = sparse.csr_matrix(
+            (moves.data, (moves.row // self.n_actions, moves.col)), (self.n_states, self.n_states)
+        )
+        sources = np.flatnonzero(self.initial)
+        return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=sources, min_only=True))
 
     def occupancy(self, policy: ArrayLike) -> Array:
         """The (S, A) occupancy of an (S, A) table of action probabilities."""
@@ -106,7 +126,7 @@ class MDP:
 
     def checked_policy(self, policy: ArrayLike) -> Array:
         """``policy`` renormalised, once it is known to fit this MDP and its available actions."""
-        table = checks.policy_table(policy)
+        table = checks.policy_table(self._in_order("policy", policy))
         if table.shape != self.shape:
             raise ValueError(f"policy must have shape {self.shape}, got {table.shape}")
         forbidden = (table > 1e-9) & ~self.available
@@ -149,12 +169,29 @@ class MDP:
             if not 0 <= initial < self.n_states:
                 raise ValueError(f"initial state must be 0 to {self.n_states - 1}, got {initial}")
             return (np.arange(self.n_states) == initial).astype(np.float64)
+        if is_pandas(initial) and (labels := axis_labels(initial.index)):
+            places = list(map(LabelIndex(self.state_labels).find, labels))
+            if -1 in places or len(set(places)) < len(places):
+                raise ValueError(
+                    f"the labels of initial must be distinct states, such as "
+                    f"{self.state_labels[0]!r}; got {list(labels[:5])}"
+                )
+            initial = np.bincount(places, checks.finite_array("initial", initial), self.n_states)
         return checks.probabilities("initial", initial, self.n_states)
+
+    def _in_order(self, name: str, table: Any) -> Any:
+        """A pandas table over the pairs, put in their order. Pairs that it lacks get zero."""
+        if not is_pandas(table):
+            return table
+        values, layout = read_vector(name, table)
+        space = RewardSpace(self.state_labels, self.action_labels, np.zeros(self.n_pairs, bool))
+        sources = space.sources(name, layout)
+        return (values if sources is None else picked(values, sources)).reshape(self.shape)
 
     def _mask(self, available: ArrayLike | None) -> Mask:
         if available is None:
             return np.ones(self.shape, dtype=bool)
-        mask = checks.finite_array("available", available)
+        mask = checks.finite_array("available", self._in_order("available", available))
         if mask.shape not in (self.shape, (self.n_pairs,)):
             raise ValueError(f"available must have shape {self.shape}, got {mask.shape}")
         offered = mask.reshape(self.shape) != 0

@@ -15,9 +15,11 @@ from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.moments import MomentSet
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array
+from planners.clock import hard_stop
 from planners.distributions import Distribution
 from planners.mdp import MDP
-from planners.solvers.problem import Answer, Problem
+from planners.solvers.problem import Problem
+from planners.solvers.scaling import Solver, solve_to_scale
 
 METHODS = ("auto", "reference")
 
@@ -75,8 +77,8 @@ def plan(
         ambiguity: What is known about the rewards.
         epsilon: The probability with which the promise may fail.
         method: ``"auto"`` for the fastest route, ``"reference"`` for the paper's own program.
-        tolerance: The gap that counts as optimal, relative to the root mean square rewards that
-            the policy collects.
+        tolerance: The gap that counts as optimal, relative to the spread of the rewards that the
+            policy collects.
         time_limit: Seconds after which the best policy so far is returned, with its bound.
         progress: Show the guarantee and the bound on standard error as they close in.
 
@@ -87,23 +89,15 @@ def plan(
     ambiguity = _fitted(mdp, ambiguity)
     epsilon = checks.risk_level(epsilon)
     tolerance = checks.number("tolerance", tolerance, 0)
-    deadline = started + checks.number("time_limit", time_limit, 0, math.inf, "[]")
+    time_limit = checks.number("time_limit", time_limit, 0, math.inf, "[]")
     solve = _solver(ambiguity, checks.choice("method", method, METHODS))
-    with _reporter(progress) as report:
-        problem = Problem(mdp, ambiguity, epsilon, tolerance, deadline, report)
-        policy, bound, algorithm = solve(problem)
-        occupancy = mdp.occupancy(policy)
-        value = problem.guarantee(occupancy.ravel())
+    grace = max(0.08 * time_limit, 0.2) if method == "auto" else math.inf
+    with _reporter(progress) as report, hard_stop(started + time_limit + grace):
+        problem = Problem(mdp, ambiguity, epsilon, tolerance, started + time_limit, report)
+        policy, occupancy, value, bound, is_optimal, algorithm = solve_to_scale(solve, problem)
         report(value, bound)
-    scale = problem.scale(occupancy.ravel())
-    if not bound >= value - 1e-6 * (max(scale, problem.unit) + abs(value)):
-        raise RuntimeError(
-            f"{algorithm} gave the bound {bound}, below its own policy's guarantee {value}. "
-            "This is a bug; please report it with the instance"
-        )
-    status = "optimal" if bound - value <= tolerance * scale else "feasible"
-    seconds = time.perf_counter() - started
-    return Plan(policy, occupancy, value, max(float(bound), value), status, algorithm, seconds)
+    status, seconds = "optimal" if is_optimal else "feasible", time.perf_counter() - started
+    return Plan(policy, occupancy.reshape(mdp.shape), value, bound, status, algorithm, seconds)
 
 
 def certify(
@@ -137,15 +131,10 @@ def _fitted(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:
         raise ValueError(
             f"ambiguity must be a set, such as KnownMoments(mean, covariance); got {ambiguity!r}"
         )
-    if ambiguity.layout not in (mdp.shape, (mdp.n_pairs,)):
-        raise ValueError(
-            f"the set's reward vectors have shape {ambiguity.layout}, but the MDP needs "
-            f"{mdp.shape} or ({mdp.n_pairs},)"
-        )
-    return ambiguity if mdp.available.all() else ambiguity.restricted(mdp.available.ravel())
+    return ambiguity.fitted(mdp)
 
 
-def _solver(ambiguity: AmbiguitySet, method: str) -> Callable[[Problem], Answer]:
+def _solver(ambiguity: AmbiguitySet, method: str) -> Solver:
     support = getattr(ambiguity, "support", "full")
     for family in type(ambiguity).__mro__:
         if modules := _ROUTES.get((family, support)):

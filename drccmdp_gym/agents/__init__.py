@@ -13,7 +13,7 @@ from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.randomness.rows import RowSampler
 from drccmdp_gym.randomness.streams import stream
 from planners import MDP, Plan, checks
-from planners.arrays import Array, Indices
+from planners.arrays import Array, Indices, one_hot
 
 Actor = Callable[[Indices], Indices]
 
@@ -115,10 +115,6 @@ def actor_of(agent: Any, mdp: MDP) -> Actor:
         return np.ravel(ask(seen) if takes_batches else [ask(state) for state in seen.tolist()])
 
     return act
-
-
-def one_hot(actions: Indices, n_actions: int) -> Array:
-    return (actions[:, None] == np.arange(n_actions)).astype(np.float64)
 
 
 def _fitted(table: Array, mdp: MDP) -> Array:

@@ -36,24 +36,13 @@ class Algorithm:
             checks.choice(f"{self.class_name} option", name, ["timesteps", "n_envs", *known])
 
 
-@dataclass(frozen=True)
-class _Decay:
-    """A learning rate that falls linearly to zero, to average out the noise in the rewards."""
-
-    start: float
-
-    def __call__(self, remaining: float) -> float:
-        return self.start * max(remaining, 0.0)
-
-
 _PPO = {
     "n_steps": 32,
     "batch_size": 512,
     "n_epochs": 4,
     "gae_lambda": 0.8,
-    "learning_rate": _Decay(2e-3),
 }
-_A2C = {"n_steps": 5, "gae_lambda": 0.8, "normalize_advantage": True, "learning_rate": _Decay(2e-3)}
+_A2C = {"n_steps": 5, "gae_lambda": 0.8, "normalize_advantage": True}
 _DQN = {
     "batch_size": 256,
     "train_freq": 1,
@@ -61,7 +50,6 @@ _DQN = {
     "target_update_interval": 1_000,
     "exploration_fraction": 0.5,
     "exploration_final_eps": 0.1,
-    "learning_rate": _Decay(2e-3),
 }
 BASELINES = {
     "ppo": Algorithm("stable_baselines3", "PPO", 64, _PPO),

@@ -11,16 +11,18 @@ import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from drccmdp_gym.agents.sb3 import substitute_actions
 from drccmdp_gym.baselines import Algorithm
-from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.envs.model import copy_of, model_of
 from drccmdp_gym.randomness.streams import stream
 from planners import checks
 from planners.arrays import Mask
 
 _REPORTS = 20
+_LEARNING_RATE = 2e-3
 
 
 class TrainingView(gym.Wrapper):
@@ -83,15 +85,23 @@ def train(
         {"gamma": discount, "device": "cpu"} | copy.deepcopy(algorithm.hyperparameters) | overrides
     )
     n_envs = checks.count("n_envs", settings.pop("n_envs", algorithm.n_envs))
+    settings.setdefault("learning_rate", _decay(n_envs * settings.get("n_steps", 1) / timesteps))
     view = TrainingView(env)
-    shared = {id(part): part for part in model_of(env)[:2]}
-    copies = DummyVecEnv([lambda: copy.deepcopy(view, dict(shared))] * n_envs)
+    copies = DummyVecEnv([lambda: copy_of(view)] * n_envs)
     # SB3 seeds copy i with seed + i, so neighbouring seeds would share most of their episodes.
     sb3_seed = int(stream(seed, "baseline").integers(2**31))
     with _private_global_state():
         model = algorithm.load()("MlpPolicy", copies, seed=sb3_seed, **settings)
         model.learn(timesteps, callback=on_progress and _Progress(on_progress, timesteps))
     return model
+
+
+def _decay(batch_share: float) -> LinearSchedule:
+    """A falling rate, which averages out the noise in the rewards.
+
+    SB3 counts a batch as done before it learns from it, so the rate must end above zero.
+    """
+    return LinearSchedule(_LEARNING_RATE, _LEARNING_RATE * min(batch_share, 1), 1.0)
 
 
 @contextmanager

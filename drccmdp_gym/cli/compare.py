@@ -16,7 +16,8 @@ from drccmdp_gym.cli import common
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.evaluation import METHODS
 from drccmdp_gym.experiment.comparison import Row, Settings, compare
-from drccmdp_gym.files.text import write_atomically
+from drccmdp_gym.experiment.training_data import DEFAULT_SAMPLES
+from drccmdp_gym.files.writing import write_atomically
 from drccmdp_gym.rewards.families import FAMILIES
 from planners import checks
 from planners.ambiguity.named import NAMED_SETS
@@ -41,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ambiguity", default="known-moments", help="certifies baselines (default known-moments)")
     add("--timesteps", type=common.positive, default=DEFAULT_TIMESTEPS, help="for each baseline")
     add("--n-draws", type=common.positive, default=10_000, help="fresh reward vectors to test on")
-    add("--n-samples", type=common.positive, help="give planners samples, not the true moments")
+    add("--n-samples", type=common.positive, help="give every method samples, not the true rewards")
     add("--evaluation", choices=METHODS, help=f"default rollout; exact under {_WORST_CASE}")
     add("--plot", type=Path, metavar="FILE", help="save a figure, such as compare.png")
     common.add_model_arguments(parser)
@@ -84,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
         f"{arguments.env}, {arguments.rewards or 'default'} rewards, epsilon {settings.epsilon:g}"
     )
     if settings.n_samples:
-        title += f", planned from {settings.n_samples:,} samples"
+        title += f", fitted to {settings.n_samples:,} samples"
     if arguments.json:
         header = {"env": arguments.env, "rewards": arguments.rewards, "note": _NOTE}
         print(json.dumps(header | asdict(settings) | {"rows": [_fields(row) for row in rows]}))
@@ -129,6 +130,7 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
             f"* A baseline promises nothing by itself. This is the guarantee certified for it\n"
             f"  under {settings.ambiguity}.\n{_NOTE}"
         )
+        parts.append(_promise_table(baselines, settings))
         if baselines[0].rate_at:
             parts.append(_baseline_table(baselines))
     return "\n\n".join(parts)
@@ -137,6 +139,15 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
 def _is_biased(row: Row) -> bool:
     low, high = row.evaluation.interval
     return not low <= row.exact_satisfaction <= high
+
+
+def _promise_table(baselines: list[Row], settings: Settings) -> str:
+    table = [["method", "certified guarantee", "sample quantile"]]
+    for row in baselines:
+        table.append([row.method, f"{row.certified_guarantee:.5g}", f"{row.sample_quantile:.5g}"])
+    n_samples = settings.n_samples or DEFAULT_SAMPLES
+    caption = f"Beside that guarantee, the quantile of its returns on {n_samples:,} samples:"
+    return f"{caption}\n{common.text_table(table)}"
 
 
 def _baseline_table(baselines: list[Row]) -> str:

@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
     name = arguments.ambiguity or _default_set(arguments)
     options = common.set_options(arguments)
     settings = {"ambiguity": name, "epsilon": arguments.epsilon} | named_set(name).settings(options)
-    mdp, mean, knowledge = _model(arguments)
+    mdp, mean, data = _model(arguments)
     samples = None
     if arguments.samples is not None:
         samples = read_samples(
@@ -73,8 +73,8 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         if samples is not None:
             ambiguity = named_set(name).from_samples(samples, **options)
-        elif knowledge is not None:
-            ambiguity = knowledge.ambiguity(name, options)
+        elif data is not None:
+            ambiguity = data.ambiguity(name, options)
         elif name == "expectation":
             ambiguity = Expectation(mean)
         else:

@@ -46,15 +46,6 @@ def reset_options(options: dict[str, Any] | None) -> tuple[Any, Any]:
     return options.get("reward_vector"), options.get("state")
 
 
-def fixed_vector(mdp: MDP, value: Any, name: str = "reward_vector") -> Array:
-    vector = checks.reward_vector(name, value)
-    if np.shape(value) not in (mdp.shape, (mdp.n_pairs,)):
-        raise ValueError(
-            f"{name} must have shape {mdp.shape} or ({mdp.n_pairs},), got {np.shape(value)}"
-        )
-    return vector
-
-
 def index_below(name: str, value: Any, limit: int) -> int:
     """``value`` as an int in [0, limit). NumPy integers and 0-d arrays count."""
     try:

@@ -1,11 +1,13 @@
 """Making an environment by its id."""
 
 import inspect
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
+from drccmdp_gym.envs.model import model_layer, model_of
 from drccmdp_gym.envs.wrapper import RandomRewards
 from planners import checks
 
@@ -14,13 +16,13 @@ _WRAPPER_OPTIONS = ("discount", "rewards", "covariance", "reward_draw", "initial
 
 
 def make_env(env_id: str, **options: Any) -> gym.Env:
-    """One of our environments, or an outside one inside ``RandomRewards``."""
+    """The environment, inside ``RandomRewards`` unless it comes with random rewards already."""
     try:
         spec = gym.spec(_imported(env_id))
     except (gym.error.Error, ImportError) as error:
-        ours = [name for name, spec in gym.registry.items() if _is_ours(spec)]
+        own = [name for name, spec in gym.registry.items() if _is_ours(spec)]
         raise ValueError(
-            f"unknown environment {env_id!r} ({error}); choose from {', '.join(ours)}, or one with "
+            f"unknown environment {env_id!r} ({error}); choose from {', '.join(own)}, or one with "
             "a P table such as FrozenLake-v1"
         ) from None
     if _is_ours(spec):
@@ -28,13 +30,33 @@ def make_env(env_id: str, **options: Any) -> gym.Env:
         for name in options:
             checks.choice(f"{spec.id} option", name, [*known, "max_episode_steps"])
         return gym.make(spec.id, **options)
-    options.setdefault("discount", DEFAULT_DISCOUNT)
-    for_wrapper = {name: options.pop(name) for name in _WRAPPER_OPTIONS if name in options}
+    ours = {name: options.pop(name) for name in _WRAPPER_OPTIONS if name in options}
     try:
-        env = gym.make(spec.id, **options)
+        env = _made(spec.id, options)
+    except ValueError as error:  # It may be one that needs the options that the wrapper has too.
+        with suppress(ValueError):
+            if ours and model_layer(env := _made(spec.id, options | ours)):
+                return env
+        raise error
+    if model_layer(env) is None:
+        return RandomRewards(env, ours.pop("discount", DEFAULT_DISCOUNT), **ours)
+    if not ours:
+        return env
+    refusal = f"{env_id} is registered with rewards and a discount of its own"
+    try:
+        env = _made(spec.id, options | ours)
+    except ValueError as error:
+        raise ValueError(f"{refusal}, so leave out {', '.join(ours)} ({error})") from None
+    if ours.get("discount") not in (None, model_of(env).mdp.discount):
+        raise ValueError(f"{refusal}, and ignores discount={ours['discount']}")
+    return env
+
+
+def _made(env_id: str, options: dict[str, Any]) -> gym.Env:
+    try:
+        return gym.make(env_id, **options)
     except (TypeError, LookupError, ImportError, gym.error.Error) as error:
         raise ValueError(f"could not make {env_id}: {error}") from None
-    return RandomRewards(env, **for_wrapper)
 
 
 def _imported(env_id: str) -> str:

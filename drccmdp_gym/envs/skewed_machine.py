@@ -70,7 +70,7 @@ class SkewedMachineReplacementEnv(RandomRewardEnv):
         successors = np.column_stack([np.roll(np.arange(n_states), -1), np.zeros(n_states, int)])
         parts = (np.ones(n_pairs), successors.ravel(), np.arange(n_pairs + 1))
         mdp = MDP(sparse.csr_array(parts, (n_pairs, n_states)), discount, initial)
-        super().__init__(mdp, bind(rewards, nominal, n_pairs), reward_draw, render_mode)
+        super().__init__(mdp, bind(rewards, nominal, mdp.reward_space), reward_draw, render_mode)
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,14 +58,12 @@ class RandomRewardEnv(gym.Env):
             raise ValueError(f"this environment needs mdp=, a planners.MDP; got {mdp!r}")
         if (mean is None) != (covariance is None):
             raise ValueError("pass mean= and covariance= together; covariance=0 means no noise")
-        if mean is not None:
-            mean = episodes.fixed_vector(mdp, mean, "mean")
-        nominal = None if mean is None else gaussian(mean, covariance)
+        nominal = None if mean is None else gaussian(mdp.reward_space, mean, covariance)
         self.mdp = mdp
         self.render_mode = rendering.checked_mode(render_mode)
         self.observation_space = gym.spaces.Discrete(mdp.n_states)
         self.action_space = gym.spaces.Discrete(mdp.n_actions)
-        self._source = episodes.RewardSource(bind(rewards, nominal, mdp.n_pairs), reward_draw)
+        self._source = episodes.RewardSource(bind(rewards, nominal, mdp.reward_space), reward_draw)
         self._moves, self._starts = RowSampler(mdp.transitions), RowSampler(mdp.initial[None])
         self._rows: dict[int, tuple[list[float], list[int]]] = {}
         self._masks = mdp.available.astype(np.int8)
@@ -87,7 +85,7 @@ class RandomRewardEnv(gym.Env):
     ) -> tuple[int, dict[str, Any]]:
         vector, state = episodes.reset_options(options)
         if vector is not None:
-            vector = episodes.fixed_vector(self.mdp, vector)
+            vector = self.mdp.reward_space.vector("reward_vector", vector)
         if state is not None:
             state = episodes.index_below("state", state, self.mdp.n_states)
         super().reset(seed=seed)

@@ -1,6 +1,6 @@
 """The MDP behind a Gymnasium environment that has a ``P`` table."""
 
-import copy
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from drccmdp_gym.envs.p_table import Table, transition_table
 from planners import MDP, checks
 from planners.arrays import Array
 from planners.mdp import expected_rewards
@@ -18,17 +19,28 @@ def mdp_from_env(
 ) -> tuple[MDP, Array]:
     """The MDP and the flat mean rewards of an environment such as FrozenLake or Taxi.
 
-    ``env.unwrapped.P[state][action]`` must list (probability, next state, reward, terminated). If
-    anything terminates, one last state is added that absorbs it and pays nothing. ``initial`` is
-    needed only where the start is random and the environment has no ``initial_state_distrib``.
+    ``P[state][action]`` must list (probability, next state, reward, terminated). The outermost
+    layer that has a ``P`` is read, and the action and reward wrappers around it count. If anything
+    terminates, one last state is added that absorbs it and pays nothing. ``initial`` is needed only
+    where the start is random and the environment has no ``initial_state_distrib``.
     """
-    core: Any = env.unwrapped
-    n_states, n_actions = _table_shape(core)
+    found = transition_table(env)
+    if not found.shows_states:
+        warnings.warn(
+            f"the observations of {env} are not the states of its P table, which the MDP and its "
+            "policies use",
+            stacklevel=2,
+        )
+    return mdp_from_table(found, discount, initial)
+
+
+def mdp_from_table(found: Table, discount: float, initial: Any) -> tuple[MDP, Array]:
+    n_states, n_actions = len(found.outcomes), len(found.outcomes[0])
     listed = [
         (state * n_actions + action, *outcome)
-        for state in range(n_states)
-        for action in range(n_actions)
-        for outcome in _outcomes(core.P, state, action)
+        for state, actions in enumerate(found.outcomes)
+        for action, outcomes in enumerate(actions)
+        for outcome in outcomes
     ]
     table = checks.finite_array("the environment's P table", listed)
     if (
@@ -39,7 +51,7 @@ def mdp_from_env(
     ):
         raise ValueError("P must list (probability, next state, reward, terminated) for each pair")
     if initial is None:
-        initial = _start(core)
+        initial = found.start()
     labels: list[int | str] = list(range(n_states))
     if table[:, 4].any():
         loops = [(n_states * n_actions + action, 1, 0, 0, 1) for action in range(n_actions)]
@@ -61,37 +73,3 @@ def mdp_from_env(
         terminal=len(labels) > n_states,
     )
     return mdp, expected_rewards(pairs, chances, table[:, 3], mdp.n_pairs)
-
-
-def _table_shape(core: Any) -> tuple[int, int]:
-    spaces = core.observation_space, core.action_space
-    discrete = all(isinstance(space, gym.spaces.Discrete) and space.start == 0 for space in spaces)
-    if not hasattr(core, "P") or not discrete:
-        raise ValueError(
-            f"{type(core).__name__} has no transition table: it needs Discrete spaces from 0 and "
-            "P[state][action], as FrozenLake, CliffWalking and Taxi have"
-        )
-    if getattr(core, "fickle_passenger", False):
-        raise ValueError(
-            "Taxi's P table leaves out the fickle passenger; use fickle_passenger=False"
-        )
-    return int(spaces[0].n), int(spaces[1].n)
-
-
-def _outcomes(table: Any, state: int, action: int) -> Any:
-    try:
-        return table[state][action]
-    except LookupError:
-        return []
-
-
-def _start(core: Any) -> Any:
-    if hasattr(core, "initial_state_distrib"):
-        return core.initial_state_distrib
-    probe = copy.deepcopy(core)
-    starts = {int(probe.reset(seed=seed)[0]) for seed in range(1000)}
-    if len(starts) > 1:
-        raise ValueError(
-            "the environment starts at random and has no initial_state_distrib; pass initial="
-        )
-    return starts.pop()

@@ -13,6 +13,7 @@ from drccmdp_gym.randomness.rows import RowSampler
 from planners import MDP, checks
 from planners.arrays import Array, Indices, Mask
 from planners.distributions import Distribution
+from planners.labels import read_draws
 
 
 class TabularVectorEnv(VectorEnv):
@@ -124,16 +125,16 @@ class TabularVectorEnv(VectorEnv):
         return indices
 
     def _fixed_vectors(self, value: Any) -> Array:
-        vectors = checks.finite_array("reward_vector", value)
-        layouts = (self.mdp.shape, (self.mdp.n_pairs,))
-        if vectors.shape in layouts:
-            vectors = vectors[None]
-        if vectors.shape[1:] not in layouts or not vectors.size or self.num_envs % len(vectors):
+        space = self.mdp.reward_space
+        if np.ndim(value) == 1 or np.shape(value) in space.shapes:
+            return space.vector("reward_vector", value)[None]
+        vectors = space.arranged("reward_vector", read_draws(value))
+        if self.num_envs % len(vectors):
             raise ValueError(
-                f"reward_vector must have shape ({self.mdp.n_pairs},), or (K, {self.mdp.n_pairs}) "
-                f"where K divides {self.num_envs}; got {vectors.shape}"
+                f"reward_vector must have shape ({space.size},), or (K, {space.size}) where K "
+                f"divides {self.num_envs}; got {vectors.shape}"
             )
-        return vectors.reshape(len(vectors), -1).copy()
+        return vectors
 
 
 def vectorised(

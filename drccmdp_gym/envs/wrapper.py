@@ -1,21 +1,20 @@
 """Random rewards for an outside environment."""
 
-from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from drccmdp_gym.envs import episodes
-from drccmdp_gym.envs.toy_text import mdp_from_env
+from drccmdp_gym.envs.p_table import transition_table
+from drccmdp_gym.envs.toy_text import mdp_from_table
 from drccmdp_gym.randomness.streams import stream
-from drccmdp_gym.rewards.binding import bind, gaussian
-from planners import FactorCovariance
+from drccmdp_gym.rewards.binding import bind
+from drccmdp_gym.rewards.terminal import SilentTerminal
 from planners.arrays import Array, Mask
-from planners.covariance import as_covariance
-from planners.distributions import Distribution
+from planners.covariance import covariance_in
+from planners.distributions import Distribution, Elliptical
 
 
 class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -52,7 +51,13 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
             initial=initial,
         )
         gym.Wrapper.__init__(self, env)
-        self.mdp, mean = mdp_from_env(env, discount, initial)
+        table = transition_table(env)
+        if not table.shows_states:
+            raise ValueError(
+                f"RandomRewards must see the states, but a wrapper in {env} changes the "
+                "observations. Put that wrapper outside RandomRewards"
+            )
+        self.mdp, mean = mdp_from_table(table, discount, initial)
         self._n_real = self.mdp.n_observed_pairs
         if covariance is None:
             covariance = np.mean(mean[: self._n_real] ** 2) / 100
@@ -67,9 +72,7 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
         passed_on = dict(options or {})
         vector = passed_on.pop("reward_vector", None)
         if vector is not None:
-            if np.size(vector) == self._n_real:
-                vector = np.append(vector, np.zeros(self.mdp.n_pairs - self._n_real))
-            vector = episodes.fixed_vector(self.mdp, vector)
+            vector = self.mdp.reward_space.vector("reward_vector", vector)
         self._state, info = self.env.reset(seed=seed, options=passed_on or None)
         if seed is not None or self._rng is None:
             self._rng = stream(seed, "wrapper rewards")
@@ -88,56 +91,15 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _bound(self, rewards: Any, mean: Array, covariance: Any) -> Distribution:
         """Bind the rewards to the real pairs, or else to all, and silence the terminal's."""
-        errors = []
-        for size in (self._n_real, len(mean)):
+        whole, errors = self.mdp.reward_space, []
+        spread = covariance_in(whole, covariance)
+        for space in (whole.without_optional(), whole):
             try:
-                nominal = gaussian(mean[:size], _leading(covariance, size, len(mean)))
-                bound = bind(rewards, nominal, size)
+                nominal = Elliptical(mean[: space.size], spread.selected(np.arange(space.size)))
+                bound = bind(rewards, nominal, space)
                 bound.sample(1, 0)
             except ValueError as error:
                 errors.append(error)
             else:
                 return SilentTerminal(bound, self._n_real, len(mean))
         raise errors[0]
-
-
-def _leading(covariance: Any, size: int, n_pairs: int) -> FactorCovariance:
-    """The covariance of the first ``size`` pairs, given for those or for all ``n_pairs``."""
-    try:
-        return as_covariance(covariance, size)
-    except ValueError as error:
-        try:
-            return _resized(as_covariance(covariance, n_pairs), size, size)
-        except ValueError:
-            raise error from None
-
-
-def _resized(covariance: FactorCovariance, n_kept: int, size: int) -> FactorCovariance:
-    """The first ``n_kept`` pairs' covariance, padded with zeros to ``size``."""
-    selection = sparse.eye_array(size, n_kept, format="csr")
-    return FactorCovariance(
-        selection @ covariance.factors[:n_kept], selection @ covariance.diagonal[:n_kept]
-    )
-
-
-class SilentTerminal(Distribution):
-    """``base`` for the first ``n_real`` pairs, and zero for the rest."""
-
-    def __init__(self, base: Distribution, n_real: int, n_pairs: int) -> None:
-        self._base, self._n_real, self._n_pairs = base, n_real, n_pairs
-
-    @cached_property
-    def mean(self) -> Array:
-        return self._padded(self._base.mean[None])[0]
-
-    @cached_property
-    def covariance(self) -> FactorCovariance:
-        return _resized(self._base.covariance, self._n_real, self._n_pairs)
-
-    def draw(self, n: int, rng: np.random.Generator) -> Array:
-        return self._padded(self._base.sample(n, rng))
-
-    def _padded(self, rows: Array) -> Array:
-        padded = np.zeros((len(rows), self._n_pairs))
-        padded[:, : self._n_real] = rows[:, : self._n_real]
-        return padded

@@ -20,8 +20,8 @@ from drccmdp_gym.randomness.streams import stream
 from planners import checks
 from planners.ambiguity.cvar import conditional_value_at_risk, value_at_risk
 from planners.arrays import Array
-from planners.calibration import keeps_promise
 from planners.distributions import Distribution
+from planners.promises import keeps_promise
 
 METHODS = ("rollout", "exact")
 DEFAULT_ROLLOUTS = 128
@@ -77,7 +77,25 @@ def evaluate(
         seed: The same seed gives the same reward vectors to every agent and both methods.
         n_rollouts: Episodes for each vector. Too few bias a high rate downwards.
     """
-    model = model_of(env)
+    options = {"epsilon": epsilon, "n_draws": n_draws, "method": method, "seed": seed}
+    return evaluate_under(model_of(env).rewards, agent, env, threshold, n_rollouts, **options)
+
+
+def evaluate_under(
+    rewards: Distribution,
+    agent: Any,
+    env: Any,
+    threshold: float,
+    n_rollouts: int = DEFAULT_ROLLOUTS,
+    *,
+    epsilon: Any,
+    n_draws: Any,
+    method: Any,
+    seed: Any,
+    with_episodes: Any = True,
+) -> Evaluation:
+    """``evaluate`` with other rewards than the environment's own."""
+    model = model_of(env)._replace(rewards=rewards)
     threshold, epsilon = checks.number("threshold", threshold), checks.risk_level(epsilon)
     n_draws, n_rollouts = checks.count("n_draws", n_draws), checks.count("n_rollouts", n_rollouts)
     exact = checks.choice("method", method, METHODS) == "exact"
@@ -93,8 +111,11 @@ def evaluate(
         values.append(
             averaged.means(vectors, n_rollouts) if occupancy is None else vectors @ occupancy
         )
-        episodes.append(single.means(vectors, 1, redraw=model.reward_draw == "step"))
-    return summarise(np.concatenate(values), threshold, epsilon, np.concatenate(episodes))
+        if with_episodes:
+            episodes.append(single.means(vectors, 1, redraw=model.reward_draw == "step"))
+    return summarise(
+        np.concatenate(values), threshold, epsilon, np.concatenate(episodes) if episodes else None
+    )
 
 
 def reward_batches(

@@ -4,7 +4,7 @@ import math
 
 import scipy
 
-from planners import MDP, AmbiguitySet, NoGuaranteeError, certify, worst_case
+from planners import MDP, AmbiguitySet, NoGuaranteeError
 from planners.arrays import Array
 from planners.distributions import Distribution
 
@@ -18,24 +18,25 @@ _MARGIN = 1e-7
 def worst_case_for_promise(
     mdp: MDP, policy: Array, ambiguity: AmbiguitySet, promise: float
 ) -> Distribution:
-    """The member of the set that breaks ``promise`` most often.
+    """The member of a fitted set that breaks ``promise`` most often.
 
     That is ``worst_case`` at the risk level whose guarantee the promise is. At the plan's own ε it
     would break a bold promise only ε of the time, and make every method look safe.
     """
-    scale = float(mdp.occupancy(policy).ravel() @ ambiguity.magnitudes)
+    occupancy = mdp.occupancy(policy).ravel()
+    margin = _MARGIN * ambiguity.spread(occupancy, 0.5)[1] + 1e-14 * abs(promise)
     low, high, attainable = -_LOG_ODDS, _LOG_ODDS, None
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         try:
-            guarantee = certify(mdp, policy, ambiguity, scipy.special.expit(middle))
+            guarantee = ambiguity.guarantee(occupancy, scipy.special.expit(middle))
         except NoGuaranteeError:
             low = middle
             continue
-        if guarantee < promise - _MARGIN * scale:
+        if guarantee < promise - margin:
             low = attainable = middle
         else:
             high = middle
-    return worst_case(
-        mdp, policy, ambiguity, scipy.special.expit(high if attainable is None else attainable)
+    return ambiguity.worst_distribution(
+        occupancy, scipy.special.expit(high if attainable is None else attainable)
     )

@@ -1,20 +1,19 @@
-"""Planners and trained baselines side by side, on the same reward draws."""
+"""Every method on one seed, side by side."""
 
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-from drccmdp_gym.agents import policy_of
-from drccmdp_gym.baselines import BASELINES, train_baseline
 from drccmdp_gym.envs.model import model_of
-from drccmdp_gym.envs.tabular import RandomRewardEnv
-from drccmdp_gym.evaluation import Evaluation, evaluate, satisfaction
-from drccmdp_gym.experiment.attacks import worst_case_for_promise
-from drccmdp_gym.experiment.training_data import TrainingData
-from planners import NoGuaranteeError, certify, checks, plan
+from drccmdp_gym.evaluation import Evaluation, satisfaction
+from drccmdp_gym.experiment.catalogue import method_for
+from drccmdp_gym.experiment.conditions import Condition, Drift, WorstCase
+from drccmdp_gym.experiment.methods import Method, Planner
+from drccmdp_gym.experiment.trial import Result, Trial
+from planners import AmbiguitySet, NoGuaranteeError, certify, checks
 from planners.ambiguity.named import NAMED_SETS, named_set
 from planners.arrays import Array
 
@@ -38,22 +37,25 @@ class Settings:
     options: dict[str, Any]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Row:
     method: str
-    #: A planner's own promise, or the guarantee certified for a baseline.
+    #: The method's own promise, or else its certified guarantee.
     promise: float
     status: str
     seconds: float
     policy: Array
-    evaluation: Evaluation = field(init=False)
+    certified_guarantee: float
+    sample_quantile: float | None
+    evaluation: Evaluation
     #: The rate on the same draws without the rollouts' noise.
-    exact_satisfaction: float = field(init=False)
-    #: For baselines, by planner: the guarantee in its set, and the rate at its promise.
-    certified: dict[str, float] = field(default_factory=dict)
-    rate_at: dict[str, float] = field(default_factory=dict)
+    exact_satisfaction: float
+    #: Where the method promises nothing, by planner: the guarantee in its set, and the rate at its
+    #: promise.
+    certified: dict[str, float]
+    rate_at: dict[str, float]
     #: Under attack: the guarantee in the attacked set.
-    guarantee: float | None = None
+    guarantee: float | None
 
 
 def compare(
@@ -63,73 +65,76 @@ def compare(
 
     Without ``chosen`` methods it takes the default ones, less any set that can promise nothing.
     """
-    methods = chosen or DEFAULT_METHODS
-    for name in methods:
-        if checks.choice("method", name, [*NAMED_SETS, *BASELINES]) in BASELINES:
-            BASELINES[name].load()
-    mdp, rewards, _ = model_of(env)
-    epsilon = checks.risk_level(settings.epsilon)
-    planner_names = [name for name in methods if name in NAMED_SETS]
-    knowledge = TrainingData(rewards, settings.n_samples, settings.seed)
-    options = _options_by_set([*planner_names, settings.ambiguity], settings.options)
-    sets = {name: knowledge.ambiguity(name, own) for name, own in options.items()}
-    uniform = mdp.available / mdp.available.sum(axis=1, keepdims=True)
-    for name in options:
-        try:
-            certify(mdp, uniform, sets[name], epsilon)
-        except NoGuaranteeError as error:
-            if chosen or name == settings.ambiguity:
-                raise
-            announce(f"skipping {name}: {error}")
-            planner_names.remove(name)
-            del sets[name]
-    # Attacks surround the truth. Around its own estimates, any plan would look reliable.
-    attacked = sets[settings.ambiguity]
-    if settings.attack and settings.n_samples:
-        truth = TrainingData(rewards, None, settings.seed)
-        attacked = truth.ambiguity(settings.ambiguity, options[settings.ambiguity])
+    names, epsilon = chosen or DEFAULT_METHODS, checks.risk_level(settings.epsilon)
+    set_names = [name for name in names if name in NAMED_SETS]
+    methods = [method_for(name, name, "", {}, settings.timesteps, Path()) for name in names]
+    options = _options_by_set([*set_names, settings.ambiguity], settings.options)
+    methods = [replace(m, options=options[m.name]) if m.name in set_names else m for m in methods]
+    certifier = settings.ambiguity, options[settings.ambiguity]
+    trial = Trial(env, settings.n_samples, settings.seed, settings.n_draws, certifier)
+    condition = WorstCase(*certifier) if settings.attack else Drift()
+    condition.check(model_of(env))
 
-    rows = []
-    for name in planner_names:
-        announce(f"planning {name}")
-        result = plan(mdp, sets[name], epsilon)
-        rows.append(Row(name, result.value, result.status, result.seconds, result.policy))
-    promises = {row.method: row.promise for row in rows}
-    for name in (name for name in methods if name in BASELINES):
-        announce(f"training {name}")
-        started = time.perf_counter()
-        policy = policy_of(train_baseline(name, env, settings.timesteps, settings.seed), env)
-        seconds = time.perf_counter() - started
-        certified = {other: certify(mdp, policy, sets[other], epsilon) for other in sets}
-        rows.append(
-            Row(name, certified[settings.ambiguity], "certified", seconds, policy, certified)
-        )
+    sets = {}
+    uniform = trial.mdp.available / trial.mdp.available.sum(axis=1, keepdims=True)
+    certify(trial.mdp, uniform, trial.certifying_set, epsilon)
+    for method in list(methods):
+        method.check(trial.mdp, trial.data)
+        if isinstance(method, Planner):
+            try:
+                certify(trial.mdp, uniform, ambiguity := method.ambiguity(trial.data), epsilon)
+                sets[method.name] = ambiguity
+            except NoGuaranteeError as error:
+                if chosen:
+                    raise
+                announce(f"skipping {method.name}: {error}")
+                methods.remove(method)
+    sets[settings.ambiguity] = trial.certifying_set
 
-    for row in rows:
-        announce(f"evaluating {row.method}")
-        arena = env
-        if settings.attack:
-            row.guarantee = certify(mdp, row.policy, attacked, epsilon)
-            worst = worst_case_for_promise(mdp, row.policy, attacked, row.promise)
-            arena = RandomRewardEnv(mdp, worst)
-        found = {
-            method: evaluate(
-                row.policy,
-                arena,
-                row.promise,
-                epsilon=epsilon,
-                n_draws=settings.n_draws,
-                method=method,
-                seed=settings.seed,
-            )
-            for method in {settings.evaluation, "exact"}
-        }
-        row.evaluation = found[settings.evaluation]
-        row.exact_satisfaction = found["exact"].satisfaction
-        values = row.evaluation.values
-        if row.method in BASELINES:
-            row.rate_at = {name: satisfaction(values, level) for name, level in promises.items()}
+    rows: list[Row] = []
+    for method in sorted(methods, key=lambda method: not isinstance(method, Planner)):
+        announce(f"{'training' if method.learns else 'planning'} {method.name}")
+        [result], _, seconds = trial.run(method, [epsilon])
+        announce(f"evaluating {method.name}")
+        promises = {row.method: row.promise for row in rows if row.method in set_names}
+        rows.append(_row(method, result, seconds, trial, condition, settings, sets, promises))
     return rows
+
+
+def _row(
+    method: Method,
+    result: Result,
+    seconds: float,
+    trial: Trial,
+    condition: Condition,
+    settings: Settings,
+    sets: dict[str, AmbiguitySet],
+    promises: dict[str, float],
+) -> Row:
+    mdp, policy, epsilon = trial.mdp, result.policy, settings.epsilon
+    promise = result.certified_guarantee if result.claim is None else result.claim
+    found = trial.score(result, promise, epsilon, condition, settings.evaluation, True)
+    certified, rate_at, guarantee = {}, {}, None
+    if result.claim is None:
+        certified = {name: certify(mdp, policy, each, epsilon) for name, each in sets.items()}
+        rate_at = {name: satisfaction(found.values, level) for name, level in promises.items()}
+    if isinstance(condition, WorstCase):
+        attacked = condition.ambiguity(model_of(trial.env), trial.seed)
+        guarantee = certify(mdp, policy, attacked, epsilon)
+    return Row(
+        method=method.name,
+        promise=promise,
+        status=result.status or "certified",
+        seconds=seconds,
+        policy=policy,
+        certified_guarantee=result.certified_guarantee,
+        sample_quantile=result.sample_quantile,
+        evaluation=found,
+        exact_satisfaction=trial.score(result, promise, epsilon, condition).satisfaction,
+        certified=certified,
+        rate_at=rate_at,
+        guarantee=guarantee,
+    )
 
 
 def _options_by_set(names: Sequence[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""What a planner is told about the rewards, and the named sets that it builds from that."""
+"""What a method is told about the rewards, and the named sets that are built from that."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-from drccmdp_gym.files.text import FilePath, read_text, write_atomically
+from drccmdp_gym.files.text import FilePath, read_text
+from drccmdp_gym.files.writing import write_atomically
 from planners import checks
 
 

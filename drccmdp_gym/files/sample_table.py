@@ -8,11 +8,13 @@ import pandas as pd
 
 from drccmdp_gym.files.mdp_table import as_label
 from drccmdp_gym.files.sheet import Sheet
+from drccmdp_gym.files.summaries import refuse_computed_summaries, refuse_named_summaries
 from drccmdp_gym.files.text import FilePath, check_size
-from drccmdp_gym.files.wide_layout import DRAW_KEYS, wide_rows
+from drccmdp_gym.files.wide_layout import wide_rows
 from planners import MDP, checks
 from planners.arrays import Array, Indices
-from planners.mdp import Label
+from planners.labels import DRAW_KEYS, Label
+from planners.reward_space import LabelIndex
 
 MAX_ENTRIES = 250_000_000
 _LONG_COLUMNS = {
@@ -67,7 +69,7 @@ def _read_array(path: Path, mdp: MDP) -> Array:
             f"{path} has shape {array.shape}, but the MDP needs (H, {mdp.n_observed_pairs}) or "
             f"(H, {mdp.n_observed_states}, {mdp.n_actions})"
         )
-    samples, pairs = _zeros(path, len(array), mdp), np.flatnonzero(mdp.rewarded)
+    samples, pairs = _zeros(path, len(array), mdp), np.flatnonzero(mdp.reward_space.needed)
     samples[:, pairs] = checks.real_array(str(path), array.reshape(len(array), -1)[:, pairs])
     if not np.isfinite(samples).all():
         row, pair = np.argwhere(~np.isfinite(samples))[0]
@@ -78,13 +80,14 @@ def _read_array(path: Path, mdp: MDP) -> Array:
 def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int]) -> Array:
     ids = [at[name] for name in ("draw", "state", "action")]
     frame = sheet.rows(line + 1, len(sheet.head[line]), ids)
+    refuse_named_summaries(sheet, frame[[at["draw"]]])
     pairs = _positions(sheet, frame, at["state"], "state", mdp.state_labels) * mdp.n_actions
     pairs += _positions(sheet, frame, at["action"], "action", mdp.action_labels)
     codes, names = sheet.names(frame, at["draw"], "draw")
     labels = [as_label(name) for name in names]
     numbered = all(isinstance(label, int) for label in labels)
     order, draw_names = pd.factorize(np.array(labels, dtype=object), sort=numbered)
-    needed = mdp.rewarded
+    needed = mdp.reward_space.needed
     used = needed[pairs]
     frame, pairs, draws = frame[used], pairs[used], order[codes][used]
 
@@ -104,6 +107,8 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int]) -> Array:
         )
     samples = _zeros(sheet.path, len(draw_names), mdp)
     samples[draws, pairs] = sheet.numbers(frame, {at["reward"]: "reward"})[:, 0]
+    first_lines = frame.index[np.unique(draws, return_index=True)[1]]
+    refuse_computed_summaries(sheet, first_lines, samples)
     return samples
 
 
@@ -111,10 +116,9 @@ def _positions(
     sheet: Sheet, frame: pd.DataFrame, at: int, what: str, labels: Sequence[Label]
 ) -> Indices:
     """Each row's index among the MDP's own labels."""
-    index: dict[Label, int] = {str(label).casefold(): place for place, label in enumerate(labels)}
-    index |= {label: place for place, label in enumerate(labels)}
     codes, names = sheet.names(frame, at, what)
-    places = [index.get(as_label(name), index.get(name.casefold(), -1)) for name in names]
+    index = LabelIndex(labels)
+    places = [max(index.find(as_label(name)), index.find(name)) for name in names]
     if -1 in places:
         code = places.index(-1)
         raise sheet.error(
@@ -125,8 +129,9 @@ def _positions(
 
 
 def _read_wide(sheet: Sheet, mdp: MDP) -> Array:
-    frame, columns = wide_rows(sheet, mdp, mdp.rewarded, mdp.n_observed_pairs)
+    frame, columns = wide_rows(sheet, mdp.reward_space)
     samples = _zeros(sheet.path, len(frame), mdp)
     names = {at: f"the reward of {mdp.describe_pair(pair)}" for at, pair in columns.items()}
-    samples[:, list(columns.values())] = sheet.numbers(frame, names)
+    samples[:, list(columns.values())] = values = sheet.numbers(frame, names)
+    refuse_computed_summaries(sheet, frame.index, values)
     return samples

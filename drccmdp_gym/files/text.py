@@ -1,8 +1,7 @@
-"""Text in, whatever its encoding; text out, atomically."""
+"""Text in, whatever its encoding."""
 
 import codecs
 import os
-import uuid
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,22 +53,6 @@ def read_text(path: FilePath, encoding: str | None = None) -> Text:
         raise ValueError(f"{path} is not a text file; save it as CSV in UTF-8")
     content = content.lstrip("\ufeff").rstrip("\x1a")
     return Text(content.replace("\r\n", "\n").replace("\r", "\n"), guess)
-
-
-def write_atomically(path: FilePath, content: str | bytes) -> None:
-    """Readers see the old file or the new one, even if the process is killed."""
-    path = Path(path)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with temporary.open("xb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _marked_encoding(data: bytes) -> str | None:

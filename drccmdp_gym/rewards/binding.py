@@ -5,29 +5,29 @@ from typing import Any
 from drccmdp_gym.rewards.families import Family
 from drccmdp_gym.rewards.foreign import ForeignDistribution
 from drccmdp_gym.rewards.spec import RewardSpec, required
-from planners import checks
-from planners.covariance import as_covariance
+from planners import Gaussian
 from planners.distributions import Distribution, Elliptical
+from planners.reward_space import RewardSpace
 
 
-def gaussian(mean: Any, covariance: Any) -> Distribution:
-    vector = checks.reward_vector("mean", mean)
-    return Elliptical(vector, as_covariance(covariance, len(vector)))
+def gaussian(space: RewardSpace, mean: Any, covariance: Any) -> Distribution:
+    moments = Gaussian(mean, covariance).arranged(space)
+    return Elliptical(moments.mean, moments.covariance)
 
 
-def bind(rewards: Any, nominal: Distribution | None, n_pairs: int) -> Distribution:
+def bind(rewards: Any, nominal: Distribution | None, space: RewardSpace) -> Distribution:
     """The distribution that ``rewards`` describes. None means ``nominal`` itself."""
     if isinstance(rewards, str):
         rewards = Family(rewards)
     if rewards is None:
         rewards = required(nominal)
     elif isinstance(rewards, RewardSpec):
-        rewards = rewards.bind(nominal, n_pairs)
+        rewards = rewards.bind(nominal, space)
     elif not isinstance(rewards, Distribution):
-        return ForeignDistribution(rewards, n_pairs)
-    if len(rewards.mean) != n_pairs:
+        return ForeignDistribution(rewards, space)
+    if len(rewards.mean) != space.size:
         raise ValueError(
-            f"the rewards have {len(rewards.mean)} entries, but the MDP has {n_pairs} "
+            f"the rewards have {len(rewards.mean)} entries, but the MDP has {space.size} "
             "state-action pairs"
         )
     return rewards

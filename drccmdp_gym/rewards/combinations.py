@@ -15,14 +15,23 @@ from planners import checks
 from planners.arrays import Array
 from planners.covariance import FactorCovariance
 from planners.distributions import Atoms, Distribution
+from planners.labels import Labelled, Layout, read_draws, read_vector
+from planners.reward_space import RewardSpace
 
 
-class Resampled(Atoms):
+class Resampled(Atoms, RewardSpec):
     """Draws uniformly from observed reward vectors, given as (H, S·A) or (H, S, A)."""
 
+    _layout: Layout
+
     def __init__(self, samples: ArrayLike) -> None:
-        points = checks.sample_matrix(samples).copy()
+        points, layout = read_draws(samples)
         super().__init__(points, np.full(len(points), 1 / len(points)))
+        vars(self)["_layout"] = layout
+
+    def bind(self, nominal: Distribution | None, space: RewardSpace) -> Distribution:
+        points = space.arranged("the samples", Labelled(self.points, self._layout))
+        return self if points is self.points else Resampled(points)
 
 
 class Mixture(RewardSpec):
@@ -40,8 +49,8 @@ class Mixture(RewardSpec):
             "weights", equal if weights is None else weights, len(equal)
         )
 
-    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
-        parts = [bind(component, nominal, n_pairs) for component in self.components]
+    def bind(self, nominal: Distribution | None, space: RewardSpace) -> Distribution:
+        parts = [bind(component, nominal, space) for component in self.components]
         return _Mixed(parts, self.weights)
 
 
@@ -53,13 +62,15 @@ class Shifted(RewardSpec):
 
     def __init__(self, rewards: Any = None, shift: ArrayLike = 0.0, scale: float = 1.0) -> None:
         self.rewards = rewards
-        self.shift = checks.finite_array("shift", shift).flatten()
+        self.shift = read_vector("shift", shift if np.ndim(shift) else [shift])
         self.scale = checks.number("scale", scale, 0, ends="[)")
 
-    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
-        if len(self.shift) not in (1, n_pairs):
-            raise ValueError(f"shift must be one number or {n_pairs}, got {len(self.shift)}")
-        return Affine(bind(self.rewards, nominal, n_pairs), self.shift, self.scale)
+    def bind(self, nominal: Distribution | None, space: RewardSpace) -> Distribution:
+        if len(self.shift.values) == 1:
+            shift = checks.finite_array("shift", self.shift.values)
+        else:
+            shift = space.arranged("shift", self.shift)
+        return Affine(bind(self.rewards, nominal, space), shift, self.scale)
 
 
 @dataclass(frozen=True, eq=False)

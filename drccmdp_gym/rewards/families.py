@@ -17,6 +17,7 @@ from planners import checks
 from planners.arrays import Array
 from planners.covariance import FactorCovariance, as_covariance
 from planners.distributions import Centred, Distribution, Elliptical
+from planners.reward_space import RewardSpace
 
 Shape = tuple[int, int]
 Noise = Callable[[np.random.Generator, Shape], Array]
@@ -84,7 +85,7 @@ class Family(RewardSpec):
         parameters = "".join(f", {key}={value!r}" for key, value in self.parameters.items())
         return f"Family({self.name!r}{parameters})"
 
-    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
+    def bind(self, nominal: Distribution | None, space: RewardSpace) -> Distribution:
         nominal = required(nominal)
         mean, covariance = nominal.mean, nominal.covariance
         if not isinstance(self.name, str):
@@ -140,6 +141,7 @@ def _nonnegative(mean: Array, covariance: FactorCovariance) -> Distribution:
         try:
             with np.errstate(all="ignore"):
                 logs = np.log1p(covariance.toarray() / np.outer(scale, scale))
+            logs = checks.finite_array("the logarithms' covariance", logs)
             return Lognormal(mean, covariance, as_covariance(logs, len(mean)))
         except ValueError:
             problem = "its correlations are too strong for these means"

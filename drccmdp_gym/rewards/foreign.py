@@ -7,9 +7,11 @@ import numpy as np
 
 from planners import checks
 from planners.arrays import Array
-from planners.covariance import FactorCovariance, as_covariance
+from planners.covariance import FactorCovariance, covariance_in
 from planners.distributions import Distribution
-from planners.shrinkage import estimate_moments
+from planners.labels import Labelled, Layout, is_pandas, read_draws
+from planners.reward_space import RewardSpace
+from planners.shrinkage import sample_mean, shrunk_covariance
 
 _ESTIMATION_DRAWS = 100_000
 _ESTIMATION_ENTRIES = 20_000_000
@@ -33,13 +35,13 @@ def univariate_moments(source: Any) -> tuple[Any, Any]:
 class ForeignDistribution(Distribution):
     """Checks every draw. Moments that the source does not state are estimated when first read."""
 
-    def __init__(self, source: Any, n_pairs: int) -> None:
+    def __init__(self, source: Any, space: RewardSpace) -> None:
         if not any(callable(getattr(source, name, None)) for name in ("sample", "rvs")):
             raise ValueError(
                 "rewards must be a family's name, a SciPy distribution or an object with "
                 f".sample(n, rng), got {type(source).__name__}. For observed vectors use Resampled"
             )
-        self.source, self._n_pairs = source, n_pairs
+        self.source, self._space, self._n_pairs = source, space, space.size
         # Asking a SciPy distribution for its moments is slow, and draws need only their shape.
         self._entry_shape = np.shape(source.mean()) if is_scipy_univariate(source) else None
         if self._entry_shape:
@@ -53,7 +55,7 @@ class ForeignDistribution(Distribution):
     @cached_property
     def covariance(self) -> FactorCovariance:
         stated = self._stated_moments()[1]
-        return self._estimate[1] if stated is None else as_covariance(stated, self._n_pairs)
+        return self._estimate[1] if stated is None else covariance_in(self._space, stated)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         if self._entry_shape is not None:
@@ -62,13 +64,16 @@ class ForeignDistribution(Distribution):
             draws = self.source.sample(n, rng)
         else:  # SciPy's multivariate distributions drop axes of length one.
             draws = np.reshape(self.source.rvs(size=n, random_state=rng), (n, -1))
-        draws = checks.finite_array("the sampled rewards", draws)
+        if is_pandas(draws) and draws.ndim == 2:
+            draws = self._space.arranged("the sampled rewards", read_draws(draws))
+        draws = checks.real_array("the sampled rewards", draws)
         if draws.shape[:1] != (n,) or draws.size != n * self._n_pairs:
             raise ValueError(
                 f"{n} sampled reward vectors must have shape ({n}, {self._n_pairs}), "
                 f"got {draws.shape}"
             )
-        return draws.reshape(n, self._n_pairs)
+        flat = Labelled(draws.reshape(n, self._n_pairs), Layout((self._n_pairs,)))
+        return self._space.arranged("the sampled rewards", flat)
 
     def _stated_moments(self) -> tuple[Any, Any]:
         source = self.source
@@ -84,12 +89,10 @@ class ForeignDistribution(Distribution):
         return None if callable(mean) else mean, None if callable(covariance) else covariance
 
     def _as_vector(self, mean: Any) -> Array:
-        vector = checks.reward_vector("the rewards' mean", mean)
-        if len(vector) != self._n_pairs:
-            raise ValueError(f"the rewards have {len(vector)} entries; {self._n_pairs} are needed")
-        return vector
+        return self._space.vector("the rewards' mean", mean)
 
     @cached_property
     def _estimate(self) -> tuple[Array, FactorCovariance]:
         n_draws = min(_ESTIMATION_DRAWS, max(_ESTIMATION_ENTRIES // self._n_pairs, 100))
-        return estimate_moments(self.sample(n_draws, 0), "variances")
+        draws = self.sample(n_draws, 0)
+        return sample_mean(draws), shrunk_covariance(draws * self._space.needed, "variances")

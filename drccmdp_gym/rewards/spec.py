@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 
 from planners.distributions import Distribution
+from planners.reward_space import RewardSpace
 
 
 class RewardSpec(ABC):
     """A description of rewards that becomes a distribution once it meets an environment."""
 
     @abstractmethod
-    def bind(self, nominal: Distribution | None, n_pairs: int) -> Distribution:
+    def bind(self, nominal: Distribution | None, space: RewardSpace) -> Distribution:
         """``nominal`` is the environment's own distribution, if it has one."""
 
 

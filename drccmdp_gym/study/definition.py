@@ -1,21 +1,26 @@
 """A study file, checked in full before anything runs."""
 
+import itertools
 import tomllib
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from drccmdp_gym.baselines import DEFAULT_TIMESTEPS
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.experiment.catalogue import method_for, name_of
+from drccmdp_gym.experiment.conditions import Condition, Drift, WorstCase
+from drccmdp_gym.experiment.methods import CALIBRATED, Method
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.files.text import FilePath, read_text
-from drccmdp_gym.rewards import Family, Shifted
-from drccmdp_gym.rewards.binding import bind
-from drccmdp_gym.study.methods import Method, as_table, expand_methods
+from drccmdp_gym.study import sources
+from drccmdp_gym.study.fingerprint import Fingerprinter
 from planners import checks
-from planners.distributions import Distribution
 
 NOMINAL = "nominal"
 _DEFAULTS: dict[str, Any] = {
@@ -29,6 +34,8 @@ _DEFAULTS: dict[str, Any] = {
     "env_options": {},
     "options": {},
     "tests": {},
+    "ambiguity": "known-moments",
+    "ambiguity_options": {},
 }
 _TEST_KEYS = ("family", "shift", "scale", "df", "shape", "sigma", "worst_case")
 
@@ -36,25 +43,28 @@ _TEST_KEYS = ("family", "shift", "scale", "df", "shape", "sigma", "worst_case")
 @dataclass(frozen=True)
 class Study:
     env: str
-    env_options: dict[str, Any]
+    #: The one instance on which every cell plans, trains and is scored. It is never stepped.
+    instance: gym.Env
     methods: list[Method]
     epsilons: list[float]
     #: None stands for the true moments.
     n_samples: list[int | None]
     seeds: list[int]
     n_draws: int
-    #: Each test distribution's table, by name. The first is the training distribution.
-    tests: dict[str, dict[str, Any]]
+    #: The name and the options of the set that certifies every policy.
+    certifier: tuple[str, dict[str, Any]]
+    #: By name. The first is the training distribution.
+    tests: dict[str, Condition]
     #: The study as it was given, with the defaults filled in.
     source: dict[str, Any]
 
 
 def load(study: FilePath | Mapping[str, Any]) -> Study:
     if isinstance(study, Mapping):
-        return _checked(dict(study), Path.cwd())
+        return _up_to_date(dict(study), Path.cwd())
     text = read_text(study).content
     try:
-        return _checked(tomllib.loads(text), Path(study).parent)
+        return _up_to_date(tomllib.loads(text), Path(study).parent)
     except tomllib.TOMLDecodeError as error:
         hint = "; write a path with / or in single quotes" if "\\" in str(error) else ""
         raise ValueError(f"{study} is not valid TOML: {error}{hint}") from None
@@ -62,24 +72,41 @@ def load(study: FilePath | Mapping[str, Any]) -> Study:
         raise ValueError(f"{study}: {error}") from None
 
 
-def shifted_rewards(test: dict[str, Any], nominal: Distribution) -> Distribution:
-    """The distribution that a test other than a worst case describes."""
-    parameters = dict(test)
-    family, shift, scale = (
-        parameters.pop(*item) for item in (("family", None), ("shift", 0), ("scale", 1))
-    )
-    if parameters and family is None:
-        raise ValueError(f"{next(iter(parameters))} needs a family")
-    rewards: Any = None if family is None else Family(family, **parameters)
-    if "shift" in test or "scale" in test:
-        rewards = Shifted(rewards, shift, scale)
-    return bind(rewards, nominal, len(nominal.mean))
+def _up_to_date(given: dict[str, Any], folder: Path) -> Study:
+    """The study as a fresh process would see it, whatever has been edited since it was imported."""
+    name = str(given.get("env")).rpartition(":")[2]
+    spec = gym.registry.pop(name, None)  # Its module may register it only if it is missing.
+    try:
+        sources.refresh([*_named_modules([given, spec and spec.entry_point], folder)])
+        sources.refresh(sources.mentioning(name))
+    finally:
+        if spec is not None:
+            spec.entry_point = sources.current(spec.entry_point)
+            gym.registry.setdefault(name, spec)
+    study, fingerprint = _checked(given, folder), Fingerprinter()
+    fingerprint([study.instance, study.methods])
+    if sources.refresh(fingerprint.modules):
+        study = _checked(given, folder)
+    again = make_env(study.env, **study.source["env_options"])
+    fingerprint = Fingerprinter()
+    if fingerprint(model_of(again)) != fingerprint(model_of(study.instance)):
+        warnings.warn(
+            f"{study.env} gives another instance each time that it is made. This run uses one of "
+            "them throughout, and cannot be resumed or repeated. Fix it through env_options",
+            stacklevel=4,
+        )
+    return study
 
 
-def attacked_set(test: dict[str, Any], nominal: Distribution, seed: int) -> Any:
-    """The set that a worst-case test draws from. It surrounds the true distribution."""
-    options = dict(test)
-    return TrainingData(nominal, None, seed).ambiguity(options.pop("worst_case"), options)
+def _named_modules(value: Any, folder: Path) -> Iterator[str]:
+    """The modules behind every ``module:name`` and ``file.py:name``."""
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _named_modules(item, folder)
+    elif isinstance(value, str) and (where := value.rpartition(":")[0]):
+        yield from sources.imports_of(folder / where) if where.endswith(".py") else [where]
+    elif callable(value):
+        yield getattr(value, "__module__", "")
 
 
 def _checked(given: dict[str, Any], folder: Path) -> Study:
@@ -91,8 +118,8 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
             "a study needs env and methods, such as "
             'env = "MachineReplacement-v0" and methods = ["gaussian"]'
         )
-    env_options = as_table("env_options", source["env_options"])
-    nominal = model_of(make_env(source["env"], **env_options)).rewards
+    instance = make_env(source["env"], **_table("env_options", source["env_options"]))
+    model = model_of(instance)
     seeds = source["seeds"]
     if not isinstance(seeds, list | tuple | range):
         seeds = range(checks.count("seeds", seeds))
@@ -101,17 +128,23 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
         n_samples = [
             checks.count("n_samples", n, 2) for n in _listed("n_samples", source["n_samples"])
         ]
-    methods = expand_methods(
+    methods = _methods(
         _listed("methods", source["methods"]),
-        as_table("options", source["options"]),
+        _table("options", source["options"]),
         checks.count("timesteps", source["timesteps"]),
         folder,
     )
+    data = TrainingData(model.rewards, n_samples[0], seed=0)
+    certifier = source["ambiguity"], _table("ambiguity_options", source["ambiguity_options"])
+    data.ambiguity(*certifier).fitted(model.mdp)
     for method in methods:
-        method.check(TrainingData(nominal, n_samples[0], seed=0))
+        method.check(model.mdp, data)
+    tests = _tests(_table("tests", source["tests"]))
+    for condition in tests.values():
+        condition.check(model)
     return Study(
         env=source["env"],
-        env_options=env_options,
+        instance=instance,
         methods=methods,
         epsilons=[
             checks.risk_level(epsilon) for epsilon in _listed("epsilons", source["epsilons"])
@@ -119,22 +152,56 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
         n_samples=n_samples,
         seeds=[checks.count("a seed", seed, minimum=0) for seed in _listed("seeds", seeds)],
         n_draws=checks.count("n_draws", source["n_draws"]),
-        tests={NOMINAL: {}} | _tests(as_table("tests", source["tests"]), nominal),
+        certifier=certifier,
+        tests=tests,
         source=source,
     )
 
 
-def _tests(tests: dict[str, Any], nominal: Distribution) -> dict[str, dict[str, Any]]:
-    if NOMINAL in tests:
+def _methods(
+    entries: list[Any], tables: dict[str, Any], timesteps: int, folder: Path
+) -> list[Method]:
+    """One method for each name, and for each combination of the options given as lists."""
+    names = list(map(name_of, entries))
+    if len(set(names)) < len(names):
+        raise ValueError(f"methods must have distinct names, got {names}")
+    for name in tables:
+        checks.choice("method in options", name, names)
+    methods = []
+    for name, entry in zip(names, entries, strict=True):
+        table = _table(f"options.{name}", tables.get(name, {}))
+        base = sources.current(table.pop("method", entry))
+        swept = {key: value for key, value in table.items() if isinstance(value, list)}
+        if not all(swept.values()) or any(len(set(map(repr, v))) < len(v) for v in swept.values()):
+            raise ValueError(f"each list in options.{name} needs at least one value and none twice")
+        for values in itertools.product(*swept.values()):
+            options = table | dict(zip(swept, values, strict=True))
+            shown = [key for key in options if key in swept or str(options[key]) == CALIBRATED]
+            setting = ", ".join(f"{key}={options[key]}" for key in shown)
+            methods.append(method_for(base, name, setting, options, timesteps, folder))
+    return methods
+
+
+def _tests(tables: dict[str, Any]) -> dict[str, Condition]:
+    if NOMINAL in tables:
         raise ValueError(f"the test name {NOMINAL!r} belongs to the training distribution")
-    for name, test in tests.items():
-        if "worst_case" in as_table(f"tests.{name}", test):
-            attacked_set(test, nominal, seed=0)
+    tests: dict[str, Condition] = {NOMINAL: Drift()}
+    for name, given in tables.items():
+        table = _table(f"tests.{name}", given)
+        if "worst_case" in table:
+            tests[name] = WorstCase(table.pop("worst_case"), table)
             continue
-        for key in test:
+        for key in table:
             checks.choice(f"tests.{name} key", key, _TEST_KEYS)
-        shifted_rewards(test, nominal)
+        change: dict[str, Any] = {key: table.pop(key) for key in ("shift", "scale") if key in table}
+        tests[name] = Drift(table.pop("family", None), table, change)
     return tests
+
+
+def _table(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"{name} must be a table of keys and values, got {value!r}")
+    return dict(value)
 
 
 def _listed(name: str, value: Any) -> list[Any]:

@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.study.cells import RETURN_LEVELS, Cell, Outcome
 from drccmdp_gym.study.definition import NOMINAL, Study
@@ -43,7 +42,7 @@ class Figures:
         self, study: Study, done: list[tuple[Cell, Outcome]], summary: pd.DataFrame
     ) -> None:
         self._study, self._summary = study, summary[summary["seeds"] > 0]
-        self._mdp, self._rewards, _ = model_of(make_env(study.env, **study.env_options))
+        self._mdp, self._rewards, _ = model_of(study.instance)
         self._epsilon, self._n_samples = (
             study.epsilons[0],
             max(study.n_samples, key=lambda n: n or 0),
@@ -145,7 +144,8 @@ class Figures:
             axes.vlines(
                 [promise["promise"] for promise in promises], place - 0.45, place, "C3", lw=1
             )
-            axes.plot(np.quantile(pooled, self._epsilon), place, "k^", ms=5)
+            quantiles = [promise["tests"][NOMINAL]["scores"]["quantile"] for promise in promises]
+            axes.plot(np.mean(quantiles), place, "k^", ms=5)
         axes.set_yticks(range(len(self._promises)), list(self._promises))
         axes.set_ylim(len(self._promises) - 0.6, -1)
         axes.set_xlabel(f"normalised return (central {np.ptp(RETURN_LEVELS):.0%})")
@@ -155,7 +155,7 @@ class Figures:
         ]
         figure.legend(
             marks,
-            ["a seed's promise", "the returns' ε-quantile"],
+            ["a seed's promise", "the true ε-quantile, as a mean over seeds"],
             loc="outside lower center",
             ncols=2,
         )

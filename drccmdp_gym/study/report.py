@@ -10,7 +10,7 @@ import jinja2
 import pandas as pd
 
 from drccmdp_gym.files.figures import encode, house_style
-from drccmdp_gym.files.text import write_atomically
+from drccmdp_gym.files.writing import write_atomically
 from drccmdp_gym.study.cells import Cell, Outcome
 from drccmdp_gym.study.definition import Study
 from drccmdp_gym.study.figures import Figures, label_of
@@ -27,10 +27,14 @@ _HEADER = [
     "satisfaction IQM",
     "return",
     "quantile",
+    "certified guarantee",
+    "sample quantile",
 ]
 _CAPTION = (
     "Held: the seeds whose promise held out of sample (the reliability). The other columns are "
-    "means or interquartile means (IQM) over seeds, with 95% bootstrap intervals."
+    "means or interquartile means (IQM) over seeds, with 95% bootstrap intervals. The certified "
+    "guarantee is the policy's in the study's certifying set, and the sample quantile is that of "
+    "its returns on the training data."
 )
 _FIGURES = ("satisfaction", "reliability", "returns", "policies", "learning")
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
@@ -104,6 +108,8 @@ def _sections(summary: pd.DataFrame) -> Sections:
 
 def _cells(row: dict[str, Any]) -> list[str]:
     def estimate(name: str, style: str) -> str:
+        if pd.isna(row[name]):
+            return "n/a"
         centre, low, high = (format(row[name + end], style) for end in ("", "_low", "_high"))
         return f"{centre} [{low}, {high}]"
 
@@ -117,6 +123,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
         *(estimate(name, "#.4g") for name in ("promise_mean", "promise_iqm")),
         *(estimate(name, ".3f") for name in ("satisfaction_mean", "satisfaction_iqm")),
         *(estimate(name, "#.4g") for name in ("return_mean", "quantile_mean")),
+        *(estimate(f"{name}_mean", "#.4g") for name in ("certified_guarantee", "sample_quantile")),
     ]
 
 

@@ -1,50 +1,62 @@
 """Run the cells that are not stored yet, then write everything that is derived from them."""
 
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 from tqdm import tqdm
 
-from drccmdp_gym.study import executors, store
+from drccmdp_gym.study import sources, store
 from drccmdp_gym.study.cells import Cell, Outcome, cells_of
 from drccmdp_gym.study.definition import Study
+from drccmdp_gym.study.executors import Finished, run_cells
+from drccmdp_gym.study.fingerprint import Fingerprinter
+from drccmdp_gym.study.parcels import Origin
+from drccmdp_gym.study.software import software
 from planners import checks
 
 
 def run(study: Study, directory: Path, jobs: int, scheduler: str | None, progress: bool) -> None:
     jobs = checks.count("jobs", jobs)
+    if sources.own_digest() != sources.OWN_DIGEST:
+        raise ValueError("drccmdp-gym has changed on disk since it was imported; restart Python")
+    versions, cells, fingerprint = software(), cells_of(study), Fingerprinter()
+    keys = [cell.key(study.instance, versions, fingerprint) for cell in cells]
+    origin = Origin(versions, {name: sources.loaded_digest(name) for name in fingerprint.modules})
     store.prepare(directory)
     try:
         lock = FileLock(directory / "cells" / ".lock").acquire(timeout=0)
     except Timeout:
         raise ValueError(f"another study is running in {directory}; wait, or use another") from None
     with lock:
-        software, cells = store.software(), cells_of(study)
-        keys = [cell.key(software) for cell in cells]
         outcomes = _outcomes(
-            dict(zip(keys, cells, strict=True)), directory, jobs, scheduler, progress
+            dict(zip(keys, cells, strict=True)),
+            partial(run_cells, env=study.instance, origin=origin, jobs=jobs, scheduler=scheduler),
+            directory,
+            progress,
         )
         _publish(
             study,
             [(cell, outcomes[key]) for key, cell in zip(keys, cells, strict=True)],
             directory,
-            {"versions": software, "cells": keys},
+            {"versions": versions, "cells": keys},
         )
 
 
 def _outcomes(
-    cells: dict[str, Cell], directory: Path, jobs: int, scheduler: str | None, progress: bool
+    cells: dict[str, Cell],
+    execute: Callable[[dict[str, Cell]], Finished],
+    directory: Path,
+    progress: bool,
 ) -> dict[str, Outcome]:
     outcomes = {key: stored for key in cells if (stored := store.read_cell(directory, key))}
     # Slow cells go first, so that no worker is left with one at the end.
-    order = sorted(cells, key=lambda key: not cells[key].method.fits_once)
+    order = sorted(cells, key=lambda key: not cells[key].method.learns)
     waiting = {key: cells[key] for key in order if key not in outcomes}
-    if scheduler is None:
-        finished = executors.run_locally(waiting, jobs)
-    else:
-        finished = executors.run_on_cluster(waiting, scheduler)
+    finished = execute(waiting)
     bar = tqdm(
         total=len(cells), initial=len(outcomes), unit="cell", disable=not progress, mininterval=1
     )

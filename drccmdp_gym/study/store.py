@@ -1,51 +1,21 @@
 """A study's folder: its cells, its tables and its manifest."""
 
-import hashlib
 import json
-import platform
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-import drccmdp_gym
-import planners
 from drccmdp_gym.files.documents import read_document, write_document
 from drccmdp_gym.files.sheet import EXACT_FLOATS
-from drccmdp_gym.files.text import write_atomically
+from drccmdp_gym.files.writing import write_atomically
 from drccmdp_gym.study.cells import Outcome
 
 TABLES = ("results.csv", "summary.csv")
 _STUDY, _CELL, _VERSION = "drccmdp-study", "drccmdp-study-cell", 1
-_PACKAGES = (
-    "drccmdp-gym",
-    "numpy",
-    "scipy",
-    "gymnasium",
-    "clarabel",
-    "torch",
-    "stable-baselines3",
-    "sb3-contrib",
-)
 _TEXT_COLUMNS = ("method", "setting", "test", "status", "error")
 # A spreadsheet would run text that starts like a formula. The quote itself is escaped too.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-
-
-def software() -> dict[str, str | None]:
-    """Package versions, and a digest of our source, which can change within a version."""
-    versions: dict[str, str | None] = {"python": platform.python_version()}
-    for name in _PACKAGES:
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            versions[name] = None
-    digest = hashlib.sha256()
-    for package in (planners, drccmdp_gym):
-        for path in sorted(Path(package.__path__[0]).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return versions | {"source": digest.hexdigest()[:16]}
 
 
 def prepare(directory: Path) -> None:

@@ -19,7 +19,8 @@ _SCORES = [
     "quantile",
     "cvar",
 ]
-_RESULTS = [*SETTING, "seed", "status", "size", "promise", *_SCORES, "error"]
+_PROMISES = ["certified_guarantee", "sample_quantile"]
+_RESULTS = [*SETTING, "seed", "status", "size", "promise", *_SCORES, "error", *_PROMISES]
 #: Each summarised column of the results, and its name in the summary.
 METRICS = {
     "promise": "promise",
@@ -27,6 +28,8 @@ METRICS = {
     "mean": "return",
     "quantile": "quantile",
     "cvar": "cvar",
+    "certified_guarantee": "certified_guarantee",
+    "sample_quantile": "sample_quantile",
 }
 _RESAMPLES = 2000
 
@@ -46,7 +49,7 @@ def results_table(done: list[tuple[Cell, Outcome]]) -> pd.DataFrame:
                     row["error"] = " ".join(outcome["error"].split())
                 else:
                     promise = outcome["promises"][place]
-                    row |= {key: promise[key] for key in ("status", "size", "promise")}
+                    row |= {key: promise[key] for key in ("status", "size", "promise", *_PROMISES)}
                     row |= promise["tests"][test]["scores"]
                 rows.append(row)
     return pd.DataFrame(rows, columns=_RESULTS).astype({"n_samples": "Int64", "held": "Int64"})
@@ -56,7 +59,7 @@ def timings_table(done: list[tuple[Cell, Outcome]]) -> pd.DataFrame:
     rows = [
         _identity(cell)
         | {
-            "epsilon": None if cell.method.fits_once else cell.epsilons[0],
+            "epsilon": None if cell.method.learns else cell.epsilons[0],
             "seconds": outcome["seconds"],
         }
         for cell, outcome in done

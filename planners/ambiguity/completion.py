@@ -10,22 +10,27 @@ from scipy import sparse
 
 from planners.ambiguity.two_point import Attack, TwoPointForm
 from planners.arrays import Array
+from planners.clock import seconds_to_stop
 from planners.covariance import FactorCovariance
 from planners.distributions import Atoms, Distribution, SpikeAndSigns
+from planners.matrix_roots import typical_variance
+from planners.reward_space import RewardSpace
 
 _MAX_ROTATED_WIDTH = 400
 _ROTATIONS = 300
 
 
-def check_nonnegative_moments(mean: Array, covariance: FactorCovariance) -> None:
+def check_nonnegative_moments(
+    mean: Array, covariance: FactorCovariance, space: RewardSpace
+) -> None:
     """Refuse moments with some E[RᵢRⱼ] < 0, or with variance around a mean of zero."""
     deviations = np.sqrt(covariance.variances)
-    noise = 1e-6 * deviations.max()
+    noise = 1e-6 * np.sqrt(typical_variance(covariance.variances))
     stuck = np.flatnonzero((mean == 0) & (deviations > noise))
     if stuck.size:
         raise ValueError(
-            f"the set is empty: a nonnegative reward with mean 0 cannot vary, but pair {stuck[0]} "
-            "does. Use support='full', or BoundedCovariance"
+            f"the set is empty: a nonnegative reward with mean 0 cannot vary, but "
+            f"{space.describe(stuck[0])} does. Use support='full', or BoundedCovariance"
         )
     factors = covariance.factors
     if not covariance.rank or factors.min() >= 0:
@@ -36,12 +41,13 @@ def check_nonnegative_moments(mean: Array, covariance: FactorCovariance) -> None
     for rows in np.array_split(suspects, 1 + len(suspects) ** 2 // 4_000_000):
         products = factors[rows] @ factors[suspects].T + np.outer(mean[rows], mean[suspects])
         products[rows[:, None] == suspects] = 0
-        if products.size and products.min() < -(noise**2):
-            row, column = np.unravel_index(products.argmin(), products.shape)
+        negative = products < -1e-6 * np.outer(deviations[rows], deviations[suspects])
+        if negative.any():
+            row, column = np.argwhere(negative)[0]
             raise ValueError(
                 "the set is empty: nonnegative rewards need covariance + mean meanᵀ >= 0, but the "
-                f"entry for pairs {rows[row]} and {suspects[column]} is {products.min():.4g}. "
-                "Use support='full', or BoundedCovariance"
+                f"entry for {space.describe(rows[row])} and {space.describe(suspects[column])} is "
+                f"{products[row, column]:.4g}. Use support='full', or BoundedCovariance"
             )
 
 
@@ -86,8 +92,7 @@ def _rotate_into_orthant(mean: Array, root: Array) -> Atoms | None:
     """
     moments = np.block([[1, np.zeros(root.shape[1])], [mean[:, None], root]])
     lengths = np.linalg.norm(moments, axis=1)
-    live = lengths > 1e-12 * lengths[1:].max()
-    live[0] = True
+    live = lengths > 0
     # The rows span few dimensions, and an orthogonal change of basis keeps B Bᵀ.
     basis = np.linalg.qr((moments[live] / lengths[live, None]).T).R.T
     n_atoms = 2 * basis.shape[1]
@@ -97,6 +102,8 @@ def _rotate_into_orthant(mean: Array, root: Array) -> Atoms | None:
     target[np.arange(n_atoms) % len(basis), np.arange(n_atoms)] += 1
     previous = target
     for _ in range(_ROTATIONS):
+        if seconds_to_stop() < 0.1:
+            break
         left, _, right = np.linalg.svd(basis.T @ target, full_matrices=False)
         rotated = basis @ (left @ right)
         if rotated.min() > 0:

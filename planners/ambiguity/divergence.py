@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import scipy
 
 from planners import checks
-from planners.ambiguity.base import ConeSet, harmful_direction
+from planners.ambiguity.base import ConeSet
 from planners.arrays import Array
 from planners.distributions import Distribution, ReweightedGaussian
 from planners.errors import NoGuaranteeError
@@ -88,7 +88,7 @@ class PhiDivergence(ConeSet):
         return float(-scipy.special.ndtri_exp(_LOG_TAIL[self.divergence](epsilon, self.radius)))
 
     def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
-        direction = harmful_direction(self.covariance, occupancy)
+        direction = self.covariance.harmful_direction(occupancy)
         return ReweightedGaussian(
             self.mean, self.covariance, direction, epsilon, self.kappa(epsilon)
         )

@@ -1,6 +1,6 @@
 """Sets of a single distribution: the risk-neutral and the chance-constrained models."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from planners import checks
 from planners.ambiguity.base import ConeSet
-from planners.arrays import Array, Mask
+from planners.arrays import Array
 from planners.distributions import Atoms, Distribution, Elliptical
+from planners.labels import Labelled, read_draws
+from planners.shrinkage import sample_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +24,14 @@ class Expectation(ConeSet):
     @classmethod
     def from_samples(cls, samples: ArrayLike, *args: Any, **options: Any) -> Self:
         """The sample mean."""
-        mean = checks.sample_matrix(samples).mean(axis=0)
-        return cls(mean.reshape(np.shape(samples)[1:]), *args, **options)
+        draws = read_draws(samples)
+        return cls(Labelled(sample_mean(draws.values), draws.layout), *args, **options)
 
     def kappa(self, epsilon: float) -> float:
         return 0.0
 
     def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
         return Atoms(self.mean[None], np.ones(1))
-
-    def restricted(self, available: Mask) -> Self:
-        return replace(self, mean=self.mean * available)
 
 
 @dataclass(frozen=True, eq=False)

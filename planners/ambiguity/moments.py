@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from planners import checks
 from planners.ambiguity.base import SUPPORTS, ConeSet
 from planners.ambiguity.completion import check_nonnegative_moments, complete
 from planners.ambiguity.two_point import Attack, TwoPointForm
-from planners.arrays import Array
+from planners.arrays import Array, Mask
 from planners.distributions import Atoms, Distribution, SpikeAndSigns
+from planners.mdp import MDP
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +28,33 @@ class MomentSet(ConeSet):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("support", self.support, SUPPORTS)
-        if self.support == "nonnegative" and self.mean.min() < 0:
-            raise ValueError(
-                f"nonnegative support needs a nonnegative mean, but pair {self.mean.argmin()} has "
-                f"{self.mean.min():.6g}; use support='full'"
-            )
+
+    @cached_property
+    def faulty(self) -> Mask:
+        negative = self.support == "nonnegative" and self.mean < 0
+        return negative | ~np.isfinite(self.mean) | self.covariance.faulty
+
+    def fault(self, entry: int) -> str:
+        if self.support == "full" or not self.mean[entry] < 0:
+            return super().fault(entry)
+        return (
+            f"has the mean {self.mean[entry]:.6g}, but nonnegative support needs a nonnegative "
+            "mean; use support='full'"
+        )
+
+    @cached_property
+    def deviations(self) -> Array:
+        deviations = np.sqrt(self.covariance.variances)
+        return deviations if self.support == "full" else np.minimum(deviations, self.mean)
+
+    def ceiling(self, epsilon: float) -> Array:
+        # Markov's inequality, since no member need put a mass over ε at or below the mean.
+        return self.mean if self.support == "full" else self.mean / (1 - epsilon)
+
+    def recentred(self, centre: float, idle: Mask, epsilon: float) -> tuple[Self, float]:
+        if self.support == "full":
+            return super().recentred(centre, idle, epsilon)
+        return self, 0.0  # Each reward's distance from zero is part of the problem.
 
     @abstractmethod
     def two_point_form(self, epsilon: float) -> TwoPointForm: ...
@@ -51,7 +75,15 @@ class MomentSet(ConeSet):
         form = self.two_point_form(epsilon)
         if self.support == "full":
             return form.free_attack(occupancy)
-        return form.nonnegative_attack(occupancy)[1]
+        guarantee, attack = form.nonnegative_attack(occupancy)
+        miss = float(occupancy @ attack.bad) - guarantee
+        if miss > 1e-6 * self.spread(occupancy, epsilon)[1] + 1e-14 * guarantee:
+            raise ValueError(
+                f"could not build a worst case that attains the guarantee {guarantee:.8g}: the "
+                f"nearest one found stays {miss:.3g} above it, as the rewards' scales lie too far "
+                "apart. The guarantee still holds. With support='full' there always is one"
+            )
+        return attack
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +96,11 @@ class KnownMoments(MomentSet):
 
     support: str = "full"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def fitted(self, mdp: MDP) -> Self:
+        fitted = super().fitted(mdp)
         if self.support == "nonnegative":
-            check_nonnegative_moments(self.mean, self.covariance)
+            check_nonnegative_moments(fitted.mean, fitted.covariance, mdp.reward_space)
+        return fitted
 
     def two_point_form(self, epsilon: float) -> TwoPointForm:
         return TwoPointForm(self.mean, self.covariance, 0.0, 1.0, True, epsilon)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from planners.arrays import Array, Indices
+from planners.clock import require_time
 
 
 def tail_mass(n_samples: int, epsilon: float) -> float:
@@ -33,8 +34,9 @@ def flood_level(values: Array, weights: Array, budget: float | Array) -> Array:
     """The y at which Σ wᵢ (v₍ᵢ₎ − y)⁺ over the last axis's lowest values is ``budget``."""
     count = len(weights)
     falling = np.sort(np.partition(values, count - 1)[..., :count])[..., ::-1]
-    sums = np.cumsum(falling * weights[::-1], axis=-1) - np.expand_dims(budget, -1)
-    return np.max(sums / np.cumsum(weights[::-1]), axis=-1)
+    top = falling[..., :1]  # Sums of differences lose no digits to a common offset.
+    sums = np.cumsum((falling - top) * weights[::-1], axis=-1) - np.expand_dims(budget, -1)
+    return top[..., 0] + np.max(sums / np.cumsum(weights[::-1]), axis=-1)
 
 
 def clipped_moves(points: Array, direction: Array, weights: Array, level: Array | float) -> Array:
@@ -47,6 +49,7 @@ def clipped_moves(points: Array, direction: Array, weights: Array, level: Array 
     free = (points > 0) & (weights > 0)
     heights, rates = points * weights, direction * weights
     while True:
+        require_time(1e-8 * points.size)
         rate = np.sum(free * rates, axis=-1, keepdims=True)
         excess = np.maximum(np.sum(free * heights, axis=-1, keepdims=True) - level, 0)
         moves = excess / np.where(rate > 0, rate, 1) * direction

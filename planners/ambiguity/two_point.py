@@ -9,27 +9,33 @@ support and the mean, and only shrinks second moments. With latent vectors m (``
 the pair is in the set when ‖m‖² ≤ δ₁, and ‖w‖² ≤ δ₂ (centred) or the matrix [m, w] has a squared
 spectral norm of at most δ₂ (uncentred). The guarantee is the least ρᵀa.
 
-Nonnegative support adds a, b ≥ 0. By duality, any vectors s and e with
-εs + √(ε(1 − ε)) e ≤ ρ and (1 − ε)s − √(ε(1 − ε)) e ≤ 0 then prove the guarantee
+Nonnegative support adds a, b ≥ 0. By duality, take any weights u ≤ ρ on the bad point and v ≤ 0 on
+the good one, and write s = u + v and e = √((1 − ε)/ε) u − √(ε/(1 − ε)) v. They prove the guarantee
 
     μᵀs − √δ₁ ‖Lᵀs‖ − √δ₂ ‖Lᵀe‖                  (centred),
     μᵀs − √δ₁ ‖z‖ − √δ₂ ‖[Lᵀs − z, Lᵀe]‖_nuclear   (uncentred, for any z).
 
 Both sides are evaluated here from repaired solver output, so neither rests on its accuracy.
+Only *exposed* pairs, which some attack could take below zero, need weights other than ρ and 0.
+Theirs are solved for in units of their own deviations, so that scales may lie far apart.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy import sparse
 
-from planners.ambiguity.base import harmful_direction
-from planners.arrays import Array
+from planners.arrays import Array, Mask
+from planners.clock import OutOfTimeError, seconds_to_stop
 from planners.conic import ConicProgram, Solution
 from planners.covariance import FactorCovariance
+
+# A reward within this many deviations of zero is zero.
+_DUST = 1e-13
 
 
 class Attack(NamedTuple):
@@ -57,9 +63,15 @@ class TwoPointForm:
         shift, split = self._free_lengths()
         return shift + split / self._odds
 
+    @cached_property
+    def is_exposed(self) -> Mask:
+        """The pairs that some attack could take below zero."""
+        reach = math.sqrt(self.mean_bound) + math.sqrt(self.scale) * max(self._odds, 1 / self._odds)
+        return self.mean < reach * self._deviations
+
     def free_attack(self, occupancy: Array) -> Attack:
         """The worst pair under full support."""
-        direction = harmful_direction(self.covariance, occupancy)
+        direction = self.covariance.harmful_direction(occupancy)
         shift, split = self._free_lengths()
         return self._attack(shift * direction, split * direction)
 
@@ -70,36 +82,56 @@ class TwoPointForm:
         if is_nonnegative(free):
             return free_guarantee, free
         weight = float(len(occupancy))  # Solvers do best with entries near one.
-        program = ConicProgram(occupancy=len(occupancy))
-        program.zero(-weight * occupancy, occupancy=1)
-        solution, attack = self.maximise(program, math.inf)
-        proven = self._dual_value(weight * occupancy, solution) / weight
+        unit = float(occupancy @ np.minimum(self._deviations, self.mean)) or 1.0
+        try:
+            program = ConicProgram(occupancy=len(occupancy))
+            program.zero(-weight * occupancy, occupancy=1)
+            solution, attack = self.maximise(program, seconds_to_stop() - 0.1, unit, None)
+        except OutOfTimeError:
+            return max(free_guarantee, 0.0), self.into_orthant(free)
+        proven = self._dual_value(occupancy, solution, unit / weight)
         return max(proven, free_guarantee, 0.0), attack
 
-    def maximise(self, program: ConicProgram, seconds: float) -> tuple[Solution, Attack]:
-        """Maximise the nonnegative guarantee of the program's variable ``occupancy``."""
-        n_pairs, width = len(self.mean), self.covariance.width
-        root = self.covariance.root().T / self._unit
-        mixing = math.sqrt(self.epsilon * (1 - self.epsilon))
-        program.add_variables(s=n_pairs, e=n_pairs, shift_norm=1)
-        program.nonnegative(np.zeros(n_pairs), occupancy=1, s=-self.epsilon, e=-mixing)
-        program.nonnegative(np.zeros(n_pairs), s=self.epsilon - 1, e=mixing)
-        gains = {"s": self.mean / self._unit, "shift_norm": -math.sqrt(self.mean_bound)}
+    def maximise(
+        self, program: ConicProgram, seconds: float, unit: float, centre: float | None
+    ) -> tuple[Solution, Attack]:
+        """Maximise the nonnegative guarantee of the program's variable ``occupancy``.
+
+        The objective is in ``unit``s from ``centre``, which is None if the occupancy is fixed.
+        """
+        exposed, width, odds = np.flatnonzero(self.is_exposed), self.covariance.width, self._odds
+        rows, heights = self._exposed_root.T, self._heights
+        safe = sparse.diags_array(np.where(self.is_exposed, 0, 1 / unit))
+        root = self.covariance.root().T @ safe
+        program.add_variables(bad=len(exposed), good=len(exposed), shift_norm=1)
+        sizes = self._deviations[exposed] / unit
+        choose = sparse.eye_array(len(self.mean), format="csr")[exposed]
+        program.nonnegative(
+            np.zeros(len(exposed)),
+            occupancy=choose * np.minimum(sizes, 1)[:, None],
+            bad=sparse.diags_array(-1 / np.maximum(sizes, 1)),
+        )
+        program.nonnegative(np.zeros(len(exposed)), good=-1)
+        s = {"occupancy": root, "bad": rows, "good": rows}
+        e = {"occupancy": root / odds, "bad": rows / odds, "good": -odds * rows}
+        objective = {"bad": heights, "good": heights, "shift_norm": -math.sqrt(self.mean_bound)}
+        if centre is not None:
+            objective["occupancy"] = (np.where(self.is_exposed, 0, self.mean) - centre) / unit
         if self.centered:
             program.add_variables(split_norm=1)
             if self.mean_bound:
-                shift_rows = program.norm_at_most("shift_norm", np.zeros(width), s=root)
-            split_rows = program.norm_at_most("split_norm", np.zeros(width), e=root)
-            solution = program.maximise(seconds, split_norm=-math.sqrt(self.scale), **gains)
+                shift_rows = program.norm_at_most("shift_norm", np.zeros(width), **s)
+            split_rows = program.norm_at_most("split_norm", np.zeros(width), **e)
+            solution = program.maximise(seconds, split_norm=-math.sqrt(self.scale), **objective)
             shift = solution.dual[shift_rows] if self.mean_bound else np.zeros(width)
             split = solution.dual[split_rows]
         else:
-            rows = _add_nuclear_norm(program, root)
+            places = _add_nuclear_norm(program, width, s, e)
             half = -math.sqrt(self.scale) / 2
             solution = program.maximise(
-                seconds, gram=half * np.array([1, 0, 1]), squares=half, **gains
+                seconds, gram=half * np.array([1, 0, 1]), squares=half, **objective
             )
-            shift, split = math.sqrt(2) * solution.dual[rows].reshape(width, 6)[:, 3:5].T
+            shift, split = math.sqrt(2) * solution.dual[places].reshape(width, 6)[:, 3:5].T
         return solution, self._repaired(shift, split)
 
     def into_orthant(self, attack: Attack) -> Attack:
@@ -115,8 +147,19 @@ class TwoPointForm:
         return math.sqrt(self.epsilon / (1 - self.epsilon))
 
     @cached_property
-    def _unit(self) -> float:
-        return float(np.sqrt(np.mean(self.mean**2 + self.covariance.variances))) or 1.0
+    def _deviations(self) -> Array:
+        return np.sqrt(self.covariance.variances)
+
+    @cached_property
+    def _heights(self) -> Array:
+        """How many deviations above zero the exposed pairs' means are."""
+        return self.mean[self.is_exposed] / self._deviations[self.is_exposed]
+
+    @cached_property
+    def _exposed_root(self) -> sparse.csr_array:
+        """The exposed pairs' rows of L, each of length one."""
+        rows = self.covariance.root()[np.flatnonzero(self.is_exposed)]
+        return sparse.csr_array(rows * (1 / self._deviations[self.is_exposed])[:, None])
 
     def _free_lengths(self) -> tuple[float, float]:
         if self.centered:
@@ -131,31 +174,51 @@ class TwoPointForm:
 
     def _repaired(self, shift: Array, split: Array) -> Attack:
         """The solver's pair, pulled towards the mean until it is inside the set."""
-        pinned = np.flatnonzero((self.mean == 0) & (self.covariance.variances > 0))
-        if pinned.size:  # The mean is on the boundary there, so pulling cannot help.
-            rows = self.covariance.root()[pinned].toarray()
-            if self.mean_bound:
-                lowest = np.minimum(*self._attack(shift, split)[:2])[pinned]
-                shift = shift + np.linalg.lstsq(rows, np.maximum(-lowest, 0))[0]
-            else:
-                split = split - np.linalg.lstsq(rows, rows @ split)[0]
+        shift, split = self._snapped(shift, split)
         spread = split[:, None] if self.centered else np.column_stack([shift, split])
         excess = max(1.0, float(np.linalg.norm(spread, 2)) / math.sqrt(self.scale))
         if self.mean_bound:
             excess = max(excess, float(np.linalg.norm(shift)) / math.sqrt(self.mean_bound))
-        drop = self.mean - np.minimum(*self._attack(shift, split)[:2])
-        excess = max(excess, np.max(drop / (self.mean + 1e-13 * self._unit)))
+        latents = np.column_stack([shift + split / self._odds, shift - split * self._odds])
+        drops = -(self._exposed_root @ latents).min(axis=1)
+        excess = np.max(drops / (self._heights + _DUST), initial=excess)
         attack = self._attack(shift / excess, split / excess)
-        return attack._replace(bad=np.maximum(attack.bad, 0), good=np.maximum(attack.good, 0))
+        bad, good = (np.where(x > _DUST * self._deviations, x, 0) for x in attack[:2])
+        return attack._replace(bad=bad, good=good)
 
-    def _dual_value(self, occupancy: Array, solution: Solution) -> float:
-        epsilon, mixing = self.epsilon, math.sqrt(self.epsilon * (1 - self.epsilon))
-        s, e = solution.primal["s"], solution.primal["e"]
-        on_bad = np.minimum(epsilon * s + mixing * e, occupancy)
-        on_good = np.minimum((1 - epsilon) * s - mixing * e, 0)
-        s, e = on_bad + on_good, ((1 - epsilon) * on_bad - epsilon * on_good) / mixing
+    def _snapped(self, shift: Array, split: Array) -> tuple[Array, Array]:
+        """Put rewards with a mean near zero right on the boundary, which pulling cannot do."""
+        low = np.flatnonzero(self._heights < 0.1)
+        if not low.size:
+            return shift, split
+        rows, heights, odds = self._exposed_root[low], self._heights[low], self._odds
+        bad, good = heights + rows @ (shift + split / odds), heights + rows @ (shift - split * odds)
+        raise_bad = np.where(bad < 1e-7, -bad, 0)
+        if self.mean_bound:
+            raise_good = np.maximum(-good, 0)
+        else:  # The mean is fixed, so one point moves against the other.
+            raise_bad = np.where((bad >= 1e-7) & (good < 0), good / odds**2, raise_bad)
+            raise_good = -raise_bad * odds**2
+        moved = np.flatnonzero(np.minimum(bad, good) < 1e-7)
+        if not moved.size:
+            return shift, split
+        to_bad, to_good = (
+            scipy.sparse.linalg.lsqr(rows[moved], change[moved], atol=0, btol=0, iter_lim=100)[0]
+            for change in (raise_bad, raise_good)
+        )
+        if self.mean_bound:
+            shift = shift + self.epsilon * to_bad + (1 - self.epsilon) * to_good
+        return shift, split + (to_bad - to_good) / (odds + 1 / odds)
+
+    def _dual_value(self, occupancy: Array, solution: Solution, unit: float) -> float:
+        exposed, odds = self.is_exposed, self._odds
+        on_bad, on_good = occupancy.copy(), np.zeros(len(occupancy))
+        weights = unit / self._deviations[exposed]
+        on_bad[exposed] = np.minimum(weights * solution.primal["bad"], occupancy[exposed])
+        on_good[exposed] = np.minimum(weights * solution.primal["good"], 0)
+        s, e = on_bad + on_good, on_bad / odds - odds * on_good
         latent_s, latent_e = self.covariance.to_latent(s), self.covariance.to_latent(e)
-        z = latent_s if self.centered else self._unit * solution.primal["z"]
+        z = latent_s if self.centered else unit * solution.primal["z"]
         nuclear = np.linalg.norm(np.column_stack([latent_s - z, latent_e]), "nuc")
         penalty = math.sqrt(self.mean_bound) * np.linalg.norm(z) + math.sqrt(self.scale) * nuclear
         return float(self.mean @ s - penalty)
@@ -165,9 +228,10 @@ def is_nonnegative(attack: Attack) -> bool:
     return bool(attack.bad.min() >= 0 and attack.good.min() >= 0)
 
 
-def _add_nuclear_norm(program: ConicProgram, root: sparse.csr_array) -> slice:
+def _add_nuclear_norm(
+    program: ConicProgram, width: int, s: dict[str, Any], e: dict[str, Any]
+) -> slice:
     """‖M‖_nuclear = min (tr W + Σ tᵢ) / 2 with [[W, Mᵢᵀ], [Mᵢ, tᵢ]] ⪰ 0: a 3 × 3 block a row."""
-    width = root.shape[0]
     program.add_variables(z=width, gram=3, squares=width)
     program.norm_at_most("shift_norm", np.zeros(width), z=1)
 
@@ -182,8 +246,7 @@ def _add_nuclear_norm(program: ConicProgram, root: sparse.csr_array) -> slice:
         3,
         np.zeros(6 * width),
         gram=np.tile(np.eye(6, 3), (width, 1)),
-        s=at(3, math.sqrt(2) * root),
         z=at(3, -math.sqrt(2) * identity),
-        e=at(4, math.sqrt(2) * root),
         squares=at(5, identity),
+        **{name: math.sqrt(2) * (at(3, s[name]) + at(4, e[name])) for name in s},
     )

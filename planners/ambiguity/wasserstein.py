@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
@@ -10,7 +10,8 @@ import scipy
 from planners import checks
 from planners.ambiguity import transport
 from planners.ambiguity.base import SUPPORTS, SampleSet
-from planners.arrays import Array, Indices
+from planners.arrays import Array, Indices, Mask
+from planners.clock import OutOfTimeError
 from planners.distributions import Atoms, Distribution
 
 
@@ -28,12 +29,20 @@ class Wasserstein(SampleSet):
         super().__post_init__()
         checks.choice("support", self.support, SUPPORTS)
         self.set_fields(radius=checks.number("radius", self.radius, 0, ends="[)"))
-        if self.support == "nonnegative" and self.samples.min() < 0:
-            row, column = np.argwhere(self.samples < 0)[0]
-            raise ValueError(
-                f"nonnegative support needs nonnegative samples, but row {row}, column {column} "
-                f"is negative ({self.samples[row, column]:.6g}); use support='full'"
-            )
+
+    @cached_property
+    def faulty(self) -> Mask:
+        negative = self.support == "nonnegative" and self.samples.min(axis=0) < 0
+        return negative | ~np.isfinite(self.samples).all(axis=0)
+
+    def fault(self, entry: int) -> str:
+        column = self.samples[:, entry]
+        if not np.isfinite(column).all():
+            return super().fault(entry)
+        return (
+            f"is negative ({column.min():.6g}) in row {column.argmin()}, but nonnegative support "
+            "needs nonnegative samples; use support='full'"
+        )
 
     @property
     def budget(self) -> float:
@@ -51,21 +60,46 @@ class Wasserstein(SampleSet):
         # With nothing to move, exactly εH failures are allowed, so one more sample has to fail.
         return transport.tail_weights(mass if self.radius > 0 else math.floor(mass) + 1)
 
-    def guarantee(self, occupancy: Array, epsilon: float) -> float:
+    @cached_property
+    def deviations(self) -> Array:
+        return super().deviations + self.radius
+
+    def longest_move(self, epsilon: float) -> float:
+        """The furthest that the budget can take one sample."""
+        return self.budget / self.tail_weights(epsilon)[-1]
+
+    def box(self, epsilon: float) -> tuple[Array, Array]:
+        lows, highs = super().box(epsilon)
+        lows -= self.longest_move(epsilon)  # Samples only ever move down.
+        return np.maximum(lows, 0) if self.is_clipped else lows, highs
+
+    def largest_offset(self, samples: Array, centre: float, epsilon: float) -> float:
+        if self.support == "full":
+            return centre
+        # Zero must stay out of the adversary's reach, or else stay where it is.
+        return max(float(samples.min()) - 2 * self.longest_move(epsilon), 0.0)
+
+    def rough_guarantee(self, occupancy: Array, epsilon: float) -> float:
         weights, returns = self.tail_weights(epsilon), self.samples @ occupancy
         budget = self.budget * float(np.linalg.norm(occupancy))
         level = float(transport.flood_level(returns, weights, budget))
+        return max(level, 0.0) if self.is_clipped else level
+
+    def guarantee(self, occupancy: Array, epsilon: float) -> float:
+        level = self.rough_guarantee(occupancy, epsilon)
         if not self.is_clipped:
             return level
-
+        weights, returns = self.tail_weights(epsilon), self.samples @ occupancy
         surplus = partial(self._surplus, occupancy, returns, weights)
-        level = max(level, 0.0)
-        if surplus(level) <= 1e-12 * self.budget:
-            return level
         # The cost is zero from the kth return upwards, and the margin absorbs its rounding.
-        highest = float(returns.max()) * (1 + 1e-9)
-        root = scipy.optimize.brentq(surplus, level, highest, xtol=1e-14 * highest)
-        return max(level, root - 2e-14 * highest)
+        highest = float(np.partition(returns, len(weights) - 1)[len(weights) - 1]) * (1 + 1e-9)
+        try:
+            if surplus(level) <= 1e-12 * self.budget:
+                return level
+            root = scipy.optimize.brentq(surplus, level, highest, xtol=2e-15 * highest)
+        except OutOfTimeError:
+            return level
+        return max(level, root - 4e-15 * highest)
 
     def falls_short(self, occupancy: Array, epsilon: float, level: float) -> bool:
         """A quick test that the clipped guarantee is at most ``level``, with no root to find."""

@@ -29,13 +29,14 @@ def solve(problem: Problem[ConeSet]) -> Answer:
     accuracy = problem.tolerance * problem.unit / 50
     # Early responses only give directions, so they need not be exact. Later ones get longer.
     patience = 2 if kappa else MAX_ITERATIONS
-    response = best_response(mdp, cone.mean, accuracy, problem.deadline, None, patience)
-    start = response.occupancy(mdp)
-    mixture = Mixture(cone, kappa, start, slack=problem.target_gap(start) / 4)
+    response = best_response(mdp, cone.mean, accuracy, problem.deadline, problem.start, patience)
     bound = response.bound
+    problem.report(-np.inf, bound)
+    mixture = Mixture(cone, kappa, response.occupancy(mdp))
     gaps: list[float] = []
     while True:
         target = problem.target_gap(mixture.occupancy)
+        mixture.allow(target / 4)
         reward = mixture.worst_reward()
         previous = response
         response = best_response(mdp, reward, target / 10, problem.deadline, previous, patience)
@@ -83,7 +84,8 @@ def _newton_column(
     gains = np.where(mdp.available, gains - gains.max(axis=1, keepdims=True), 0)
     visits = mixture.occupancy.reshape(mdp.shape).sum(axis=1, keepdims=True)
     variances = problem.ambiguity.covariance.variances.reshape(mdp.shape)
-    stiffness = mixture.curvature * visits * np.maximum(variances, variances.mean() / 100)
+    usual = mixture.occupancy @ variances.ravel()
+    stiffness = mixture.curvature * visits * np.maximum(variances, usual / 100)
     give = _OVERSHOOT / np.maximum(stiffness, 1e-9 * problem.unit)
     wanted = policy + give * gains
     used = mdp.available

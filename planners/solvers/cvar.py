@@ -6,6 +6,7 @@ from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.transport import tail_mass
 from planners.arrays import Array
 from planners.solvers.occupancies import answer_from, occupancy_program
+from planners.solvers.policy_iteration import best_response
 from planners.solvers.problem import Answer, Problem
 
 
@@ -13,7 +14,12 @@ def solve(problem: Problem[SampleCVaR]) -> Answer:
     samples = problem.ambiguity.samples
     n_samples = len(samples)
     mass = tail_mass(n_samples, problem.epsilon)
-    program = occupancy_program(problem.mdp)
+    # CVaR is at most the mean, which gives a bound in case the program does not fit in the time.
+    neutral = best_response(
+        problem.mdp, samples.mean(axis=0), problem.unit / 100, problem.deadline, problem.start, 5
+    )
+    problem.report(-np.inf, neutral.bound)
+    program = occupancy_program(problem)
     program.add_variables(level=1, shortfall=n_samples)
     program.nonnegative(np.zeros(n_samples), shortfall=1)
     rows = program.nonnegative(

@@ -20,7 +20,7 @@ def is_cheap(problem: Problem[ConeSet]) -> bool:
 
 def solve(problem: Problem[ConeSet], kappa: float) -> Answer:
     cone = problem.ambiguity
-    program = occupancy_program(problem.mdp)
+    program = occupancy_program(problem)
     program.add_variables(risk=1)
     root = cone.covariance.root().T * (kappa / problem.unit)
     rows = program.norm_at_most("risk", np.zeros(root.shape[0]), occupancy=root)

@@ -14,18 +14,24 @@ _MAX_BYTES = 400_000_000
 class Mixture:
     """Columns with their weights.
 
-    σ is smoothed to √(σ² + δ²), at a cost of at most ``slack``, so that a riskless optimum has a
-    gradient too.
+    σ is smoothed to √(σ² + δ²), so that a riskless optimum has a gradient too.
     """
 
-    def __init__(self, cone: ConeSet, kappa: float, occupancy: Array, slack: float) -> None:
+    def __init__(self, cone: ConeSet, kappa: float, occupancy: Array) -> None:
         self._cone, self._kappa = cone, max(kappa, 1e-30)
-        self._smoothing = slack / max(kappa, 1.0)
+        self._smoothing = 0.0
         self._columns = occupancy[None]
         self._latents = cone.covariance.to_latent(occupancy)[None]
         column_bytes = self._columns.nbytes + self._latents.nbytes
         self._capacity = min(max(_MAX_BYTES // (2 * column_bytes), 3), _MAX_COLUMNS)
         self._move_to(np.ones(1))
+
+    def allow(self, slack: float) -> None:
+        """Choose δ so that smoothing costs at most ``slack``, and keep it while that is so."""
+        smoothing = slack / max(self._kappa, 1.0)
+        if not smoothing / 100 < self._smoothing <= smoothing:
+            self._smoothing = smoothing / 2
+            self.improve([])
 
     @property
     def curvature(self) -> float:
@@ -39,6 +45,9 @@ class Mixture:
     def improve(self, columns: list[Array]) -> None:
         """Add columns, and move to the best mixture of them all."""
         self._make_room()
+        if len(self._columns) + len(columns) == 1:
+            self._move_to(self._weights)
+            return
         latents = [self._cone.covariance.to_latent(column) for column in columns]
         self._columns = np.vstack([self._columns, *columns])
         self._latents = np.vstack([self._latents, *latents])

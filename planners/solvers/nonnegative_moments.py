@@ -4,39 +4,60 @@ The full-support plan is already exact if its two points are nonnegative. Otherw
 form is one small conic program, with no copositive cone.
 """
 
+from contextlib import suppress
+from dataclasses import replace
+
 from planners.ambiguity.completion import complete
+from planners.ambiguity.elliptical import Expectation
 from planners.ambiguity.moments import KnownMoments, MomentSet
 from planners.ambiguity.two_point import Attack, is_nonnegative
 from planners.arrays import Array
+from planners.clock import OutOfTimeError
 from planners.solvers import columns, interior
 from planners.solvers.occupancies import answer_from, occupancy_of, occupancy_program
-from planners.solvers.policy_iteration import best_response
 from planners.solvers.problem import Answer, Problem
+from planners.solvers.scaling import Verdict, solve_to_scale
 
 
 def solve(problem: Problem[MomentSet]) -> Answer:
-    mdp, form = problem.mdp, problem.ambiguity.two_point_form(problem.epsilon)
-    answer = columns.solve(problem.with_full_support())
-    occupancy = occupancy_of(mdp, answer.policy)
-    attack = form.free_attack(occupancy)
-    free_value = float(occupancy @ attack.bad)
-    if is_nonnegative(attack):
-        answer = answer._replace(upper_bound=_best_return(problem, attack.bad))
-        exact = answer.upper_bound - free_value <= 2 * problem.target_gap(occupancy)
-    else:
-        attack, exact = form.into_orthant(attack), False
-        answer = answer._replace(upper_bound=_best_return(problem, attack.bad))
-    if not exact and problem.seconds_left and interior.fits(problem):
-        solution, found = form.maximise(occupancy_program(mdp), problem.seconds_left)
-        rival = answer_from(problem, solution.primal["occupancy"], found.bad, "two-point")
-        # A solve that was cut short, or badly scaled, may lose to the full-support plan.
-        if rival.upper_bound < answer.upper_bound:
-            answer, attack = answer._replace(upper_bound=rival.upper_bound), found
-        if problem.guarantee(occupancy_of(mdp, rival.policy)) >= free_value:
-            answer = rival._replace(upper_bound=answer.upper_bound)
-    if isinstance(problem.ambiguity, KnownMoments):
+    form = problem.ambiguity.two_point_form(problem.epsilon)
+    free = solve_to_scale(columns.solve, problem.with_share_of_time(0.6).with_full_support())
+    is_exact_moments = isinstance(problem.ambiguity, KnownMoments)
+    if not form.is_exposed.any() and not is_exact_moments:
+        return Answer(free.policy, free.upper_bound, free.method)
+    attack = form.free_attack(free.occupancy)
+    if not is_nonnegative(attack):
+        attack = form.into_orthant(attack)
+    answer = Answer(free.policy, _best_return(problem, attack.bad), free.method)
+    if not is_exact_moments:
+        problem.report(free.value, answer.upper_bound)
+    is_proven = answer.upper_bound - free.value <= 2 * problem.target_gap(free.occupancy)
+    if not is_proven and problem.seconds_left and interior.fits(problem):
+        with suppress(OutOfTimeError):
+            answer, attack = _two_point_plan(problem, free, answer, attack)
+    if is_exact_moments:
         answer = answer._replace(upper_bound=_exact_moments_bound(problem, attack))
     return answer
+
+
+def _two_point_plan(
+    problem: Problem[MomentSet], free: Verdict, answer: Answer, attack: Attack
+) -> tuple[Answer, Attack]:
+    """The better policy and the stronger attack, of those given and the conic program's."""
+    form = problem.ambiguity.two_point_form(problem.epsilon)
+    # Recomputing the policy's guarantee takes such programs too.
+    seconds = problem.seconds_left / 2
+    program = occupancy_program(problem)
+    solution, found = form.maximise(program, seconds, problem.unit, problem.centre)
+    if not solution.primal["occupancy"].any():
+        return answer, attack
+    rival = answer_from(problem, solution.primal["occupancy"], found.bad, "two-point")
+    # A solve that was cut short, or badly scaled, may lose to the full-support plan.
+    if rival.upper_bound < answer.upper_bound:
+        answer, attack = answer._replace(upper_bound=rival.upper_bound), found
+    if problem.guarantee(occupancy_of(problem.mdp, rival.policy)) >= free.value:
+        answer = rival._replace(upper_bound=answer.upper_bound)
+    return answer, attack
 
 
 def _exact_moments_bound(problem: Problem[MomentSet], attack: Attack) -> float:
@@ -56,5 +77,5 @@ def _exact_moments_bound(problem: Problem[MomentSet], attack: Attack) -> float:
 
 
 def _best_return(problem: Problem[MomentSet], reward: Array) -> float:
-    accuracy = problem.tolerance * problem.unit / 100
-    return best_response(problem.mdp, reward, accuracy, problem.deadline + 0.25).bound
+    neutral = replace(problem.with_set(Expectation(reward)), tolerance=problem.tolerance / 10)
+    return solve_to_scale(columns.solve, neutral).upper_bound

@@ -26,12 +26,17 @@ def flow_constraints(mdp: MDP) -> tuple[sparse.csr_array, Array]:
     return sparse.csr_array(matrix), source
 
 
-def occupancy_program(mdp: MDP) -> ConicProgram:
+def occupancy_program(problem: Problem[AmbiguitySet]) -> ConicProgram:
     """A program whose variable ``occupancy`` is S·ρ, so that its entries are near one."""
+    mdp, ambiguity = problem.mdp, problem.ambiguity
     matrix, source = flow_constraints(mdp)
     program = ConicProgram(occupancy=mdp.n_pairs)
     program.zero(-mdp.n_states * source, occupancy=matrix)
-    program.nonnegative(np.zeros(mdp.n_pairs), occupancy=1)
+    # A pair with outsize rewards matters at a tiny occupancy already.
+    sizes = np.abs(ambiguity.centres - problem.centre) + ambiguity.deviations
+    stretch = np.maximum(sizes / (100 * problem.unit), 1)
+    program.set_units(occupancy=1 / stretch)
+    program.nonnegative(np.zeros(mdp.n_pairs), occupancy=sparse.diags_array(stretch))
     return program
 
 
@@ -81,6 +86,7 @@ def answer_from(
     accuracy = problem.tolerance * problem.unit / 100
     likeliest = policy_from(problem.mdp, point).argmax(axis=1)
     response = best_response(
-        problem.mdp, worst_reward, accuracy, problem.deadline + 0.25, likeliest
+        problem.mdp, worst_reward - problem.centre, accuracy, problem.deadline + 0.1, likeliest
     )
-    return Answer(without_noise(problem, point, response), response.bound, method)
+    policy = without_noise(problem, point, response) if point.any() else response.policy()
+    return Answer(policy, response.bound + problem.centre, method)

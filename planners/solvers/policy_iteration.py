@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.arrays import Array, Indices
+from planners.arrays import Array, Indices, one_hot
 from planners.markov import Chain
 from planners.mdp import MDP
 
@@ -26,9 +26,7 @@ class Response(NamedTuple):
     bound: float
 
     def policy(self) -> Array:
-        table = np.zeros(self.advantages.shape)
-        table[np.arange(len(table)), self.actions] = 1
-        return table
+        return one_hot(self.actions, self.advantages.shape[1])
 
     def occupancy(self, mdp: MDP) -> Array:
         occupancy = np.zeros(mdp.n_pairs)
@@ -65,11 +63,13 @@ def best_response(
         actions = np.where(mdp.available, table, -np.inf).argmax(axis=1) if start is None else start
         chain, values = mdp.chain(actions), np.zeros(mdp.n_states)
     for _ in range(max_iterations):
+        began = time.perf_counter()
         values = chain.values(table[states, actions], values, accuracy / 2)
         gains = advantages(mdp, reward, values)
         largest = gains.max()
         rounding = 1e-14 * np.abs(values).max()
-        if largest <= accuracy + rounding or time.perf_counter() > deadline:
+        next_ends = 2 * time.perf_counter() - began
+        if largest <= accuracy + rounding or next_ends > deadline:
             break
         greedy = gains.argmax(axis=1)
         improves = gains[states, greedy] > gains[states, actions] + accuracy / 2 + rounding

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from planners.ambiguity.base import AmbiguitySet
-from planners.arrays import Array
+from planners.arrays import Array, Indices
 from planners.mdp import MDP
 
 SetT = TypeVar("SetT", bound=AmbiguitySet, covariant=True)
@@ -30,24 +29,20 @@ class Problem(Generic[SetT]):
     deadline: float
     #: Told the best guarantee and bound so far.
     report: Callable[[float, float], None]
+    #: A typical reward of a good policy, and the typical distance from it. Programs are written
+    #: in these terms, so that neither an offset nor the units matter.
+    centre: float = 0.0
+    unit: float = 1.0
+    #: A decent action for each state, to start from.
+    start: Indices | None = None
 
     @property
     def seconds_left(self) -> float:
         return max(self.deadline - time.perf_counter(), 0.0)
 
-    @cached_property
-    def unit(self) -> float:
-        """A typical reward's size. Programs are divided by it, so that units do not matter."""
-        return float(self.ambiguity.magnitudes[self.mdp.available.ravel()].mean()) or 1.0
-
     def scale(self, occupancy: Array) -> float:
-        """The size of the rewards that this occupancy collects.
-
-        A huge penalty on an action that it avoids does not loosen the tolerance, except through
-        the floor that rounding imposes.
-        """
-        magnitudes = self.ambiguity.magnitudes
-        return max(float(occupancy @ magnitudes), 1e-7 * float(magnitudes.max())) or 1.0
+        """The spread of the rewards that this occupancy collects."""
+        return self.ambiguity.spread(occupancy, self.epsilon)[1]
 
     def target_gap(self, occupancy: Array) -> float:
         """The gap that solvers aim for: inside the tolerance, to leave room for rounding."""
@@ -56,7 +51,13 @@ class Problem(Generic[SetT]):
     def guarantee(self, occupancy: Array) -> float:
         return self.ambiguity.guarantee(occupancy, self.epsilon)
 
-    def with_full_support(self) -> Self:
-        """The same problem without nonnegativity. It reports nothing, as its bounds do not hold."""
-        supported: Any = self.ambiguity
-        return replace(self, ambiguity=replace(supported, support="full"), report=lambda *_: None)
+    def with_share_of_time(self, share: float) -> Self:
+        return replace(self, deadline=time.perf_counter() + share * self.seconds_left)
+
+    def with_set(self, ambiguity: AmbiguitySet) -> "Problem[Any]":
+        """Another set's problem. It reports nothing, as its bounds do not hold here."""
+        other: Problem[Any] = self
+        return replace(other, ambiguity=ambiguity, report=lambda *_: None)
+
+    def with_full_support(self) -> "Problem[SetT]":
+        return self.with_set(self.ambiguity.changed(support="full"))

@@ -114,7 +114,7 @@ def test_outside_distributions(source, mean, covariance):
         (lambda: bound(Own((4,))).sample(2, 0), r"shape \(2, 3\)"),
         (lambda: bound(Own(value=np.nan)).sample(2, 0), "NaN"),
         (lambda: bound([1, 2, 3]), "Resampled"),
-        (lambda: bound(Resampled([[1, 2]])), "2 entries"),
+        (lambda: bound(Resampled([[1, 2]])), r"shape \(2,\), but the MDP needs"),
         (lambda: bound(Shifted(shift=[1, 2])), "shift"),
         (lambda: bound("nonnegative", -MEAN), "positive means"),
         (lambda: bound("gaussian", None, None), "mean= and covariance="),

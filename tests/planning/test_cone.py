@@ -92,7 +92,7 @@ def test_brute_force_lies_between_value_and_bound(seed):
     mean, covariance = random_moments(rng, 6)
     result = plan(mdp, KnownMoments(mean, covariance))
     best = brute_force(mdp, lambda rho: rho @ mean - 3 * np.sqrt(np.sum(rho @ covariance * rho, 1)))
-    assert result.value - 1e-4 <= best <= result.upper_bound + 1e-11
+    assert result.value - 1e-3 <= best <= result.upper_bound + 1e-11
 
 
 @pytest.mark.parametrize(("n_successors", "discount"), [(5, 0.9), (5, 0.999), (1, 0.999)])

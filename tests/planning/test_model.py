@@ -150,7 +150,7 @@ def test_a_rounding_eigenvalue_counts_as_zero():
 )
 def test_bad_covariances_are_refused(covariance, message):
     with pytest.raises(ValueError, match=message):
-        Gaussian([0, 0], covariance)
+        plan(one_state(2), Gaussian([0, 0], covariance))
 
 
 def test_a_transposed_reward_table_is_caught():

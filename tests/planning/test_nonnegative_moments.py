@@ -98,14 +98,14 @@ def test_d1_is_not_called_optimal_without_a_witness():
 @pytest.mark.parametrize(
     ("mean", "covariance", "message"),
     [
-        ([1, -1], [1, 1], "pair 1 has -1"),
+        ([1, -1], [1, 1], "action 1 has the mean -1"),
         ([1, 0], [1, 1], "mean 0 cannot vary"),
-        ([1, 1], [[4, -2], [-2, 4]], "pairs 0 and 1 is -1"),
+        ([1, 1], [[4, -2], [-2, 4]], "action 0 and state 0, action 1 is -1"),
     ],
 )
 def test_empty_sets_are_refused(mean, covariance, message):
     with pytest.raises(ValueError, match=message):
-        KnownMoments(mean, covariance, "nonnegative")
+        plan(one_state(2), KnownMoments(mean, covariance, "nonnegative"))
 
 
 def test_the_reference_refuses_what_it_cannot_do():

@@ -1,4 +1,4 @@
-"""More caution never promises more, and more knowledge never promises less."""
+"""More caution never promises more, and more data never promises less."""
 
 import numpy as np
 import pytest

@@ -152,8 +152,8 @@ def test_progress_is_shown_on_request(capsys):
 
 
 def test_negative_samples_are_refused():
-    with pytest.raises(ValueError, match="row 1, column 0"):
-        Wasserstein([[1, 2], [-3, 4]], 0.1, "nonnegative")
+    with pytest.raises(ValueError, match=r"action 0 is negative \(-3\) in row 1"):
+        plan(one_state(2), Wasserstein([[1, 2], [-3, 4]], 0.1, "nonnegative"))
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -21,7 +21,7 @@ from tests.planning.test_wasserstein import small_instance
 
 
 def problem_for(mdp, samples, radius, epsilon, support):
-    ball = Wasserstein(samples, radius, support).restricted(mdp.available.ravel())
+    ball = Wasserstein(samples, radius, support).fitted(mdp)
     return Problem(mdp, ball, epsilon, 1e-6, math.inf, lambda *_: None)
 
 

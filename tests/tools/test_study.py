@@ -6,8 +6,10 @@ import pytest
 from scipy import stats
 
 from drccmdp_gym import load_study, run_study
-from drccmdp_gym.study import definition, executors, methods
+from drccmdp_gym.experiment import methods
+from drccmdp_gym.study import definition, executors
 from drccmdp_gym.study.cells import cells_of, run_cell
+from drccmdp_gym.study.fingerprint import Fingerprinter
 
 SMALLEST = """env = "SkewedMachineReplacement-v0"
 methods = ["gaussian", "known-moments"]
@@ -22,7 +24,9 @@ BASE = {"env": "SkewedMachineReplacement-v0", "n_samples": [50], "seeds": 2, "n_
 def ran(monkeypatch):
     """The cells that get run in this process."""
     cells = []
-    monkeypatch.setattr(executors, "run_cell", lambda cell: cells.append(cell) or run_cell(cell))
+    monkeypatch.setattr(
+        executors, "run_cell", lambda cell, env: cells.append(cell) or run_cell(cell, env)
+    )
     return cells
 
 
@@ -145,7 +149,7 @@ def test_every_input_is_in_the_key(tmp_path):
     def key(code="pass", **change):
         plugin.write_text(f"def run(mdp, samples, epsilon, rng, k=0): {code}")
         study = definition.load(BASE | {"methods": [f"{plugin}:run"]} | change)
-        return cells_of(study)[0].key("versions")
+        return cells_of(study)[0].key(study.instance, {}, Fingerprinter())
 
     changes = [{}, {"code": "return 1"}, {"env": "MachineReplacement-v0"}, {"epsilons": [0.2]}]
     changes += [{"n_samples": [9]}, {"seeds": [5]}, {"n_draws": 9}, {"tests": {"t": {"shift": 1}}}]

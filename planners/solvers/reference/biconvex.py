@@ -52,7 +52,8 @@ def _multipliers(ball: Wasserstein, occupancy: Array, level: float) -> Array:
 
 def _step(problem: Problem[Wasserstein], current: Incumbent) -> Array:
     ball, mdp = problem.ambiguity, problem.mdp
-    samples = ball.samples / problem.unit
+    unit = problem.unit + problem.centre
+    samples = ball.samples / unit
     multipliers = _multipliers(ball, current.occupancy, current.value)
     occupancy, flow = occupancy_variable(mdp)
     threshold, norm, reach = cp.Variable(), cp.Variable(), cp.Variable(nonneg=True)
@@ -62,7 +63,7 @@ def _step(problem: Problem[Wasserstein], current: Incumbent) -> Array:
     distances = margins - cp.sum(cp.multiply(clipping, samples), axis=1)
     constraints = [
         flow,
-        norm * ball.radius / problem.unit - cp.mean(slacks) <= reach * problem.epsilon,
+        norm * ball.radius / unit - cp.mean(slacks) <= reach * problem.epsilon,
         distances >= reach + slacks,
         cp.norm(clipping - cp.outer(multipliers, occupancy), axis=1) <= norm,
     ]

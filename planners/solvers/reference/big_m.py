@@ -4,6 +4,9 @@ SCIP is called directly: through cvxpy its bound loses its sign and constant, an
 with no incumbent raises.
 """
 
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
 import numpy as np
 
 from planners.ambiguity.transport import tail_mass
@@ -51,12 +54,27 @@ def solve(problem: Problem[Wasserstein]) -> Answer:
         model.addCons(scip.quicksum(above) >= len(samples) - int(tail_mass(len(samples), epsilon)))
     model.setObjective(threshold, "maximize")
     model.setParam("limits/time", min(problem.seconds_left, 1e9))
-    model.optimize()
+    _optimise(model)
 
     point = np.array([model.getVal(x) if model.getNSols() else 0.0 for x in occupancy])
     proven = model.getStatus() in ("optimal", "timelimit", "gaplimit")
     bound = model.getDualbound() * problem.unit if proven else np.inf
     return Answer(policy_from(mdp, point), min(bound, _largest(problem)), "reference-misocp")
+
+
+def _optimise(model: Any) -> None:
+    """Left to itself, SCIP catches Ctrl-C, prints, and returns as if it had finished."""
+    model.setParam("misc/catchctrlc", False)
+    with ThreadPoolExecutor(1) as thread:
+        solving = thread.submit(model.optimizeNogil)
+        try:
+            while not wait([solving], timeout=0.1).done:
+                pass
+        finally:
+            while not solving.done():  # A request that comes before the solve begins is lost.
+                model.interruptSolve()
+                wait([solving], timeout=0.05)
+        solving.result()
 
 
 def _largest(problem: Problem[Wasserstein]) -> float:

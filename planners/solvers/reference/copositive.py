@@ -40,11 +40,12 @@ def solve(problem: Problem[MomentSet]) -> Answer:
 def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
     """The solver's own occupancy and objective."""
     form, size = problem.ambiguity.two_point_form(problem.epsilon), problem.mdp.n_pairs
-    unit = float(np.sqrt(form.covariance.variances.mean())) or problem.unit
+    size_unit = problem.unit + problem.centre
+    unit = float(np.sqrt(form.covariance.variances.mean())) or size_unit
     covariance = form.covariance.scaled(1 / unit)
     # The quadratic is written in z = (R − μ)/unit. In R itself, μμᵀ swamps Σ and costs digits.
-    to_rewards = np.eye(size + 1) / problem.unit * unit
-    to_rewards[:, size] = np.append(form.mean / problem.unit, 1)
+    to_rewards = np.eye(size + 1) / size_unit * unit
+    to_rewards[:, size] = np.append(form.mean / size_unit, 1)
     occupancy, flow = occupancy_variable(problem.mdp)
     margin, height = cp.Variable(), cp.Variable(nonneg=True)
     matrix = cp.Variable((size + 1, size + 1), symmetric=True)

@@ -21,15 +21,17 @@ class Incumbent:
     def __init__(self, problem: Problem[Wasserstein], occupancy: Array) -> None:
         self._problem = problem
         self.occupancy, self.value = occupancy, problem.guarantee(occupancy)
+        self.target_gap = problem.target_gap(occupancy)
 
     def offer(self, occupancy: Array) -> bool:
         """Keep ``occupancy`` if it is better, and say whether it is better by a useful amount."""
         if self._problem.ambiguity.falls_short(occupancy, self._problem.epsilon, self.value):
             return False
         value = self._problem.guarantee(occupancy)
-        useful = value > self.value + self._problem.target_gap(occupancy) / 10
+        useful = value > self.value + self.target_gap / 10
         if value > self.value:
             self.occupancy, self.value = occupancy, value
+            self.target_gap = self._problem.target_gap(occupancy)
         return useful
 
 
@@ -37,7 +39,10 @@ def respond(
     problem: Problem[Wasserstein], reward: Array, start: Response | None = None
 ) -> Response:
     accuracy = problem.tolerance * problem.unit / 20
-    return best_response(problem.mdp, reward, accuracy, problem.deadline, start)
+    response = best_response(
+        problem.mdp, reward - problem.centre, accuracy, problem.deadline, start or problem.start
+    )
+    return response._replace(bound=response.bound + problem.centre)
 
 
 def starts(problem: Problem[Wasserstein]) -> list[Array]:
@@ -96,10 +101,12 @@ def _cone_step(problem: Problem[Wasserstein], best: Incumbent) -> Array:
     order = transport.lowest(returns, min(len(returns), len(weights) + _NEAR_RANKS))
     n_failing = min(int(np.sum(returns < best.value)), len(weights) - 1)
     first_open = max(n_failing, len(weights) - _NEAR_RANKS)
-    settled = ball.samples[order[n_failing:first_open]].sum(axis=0) / problem.unit
-    near = ball.samples[order[first_open:]] / problem.unit
+    settled = (ball.samples[order[n_failing:first_open]] - problem.centre).sum(
+        axis=0
+    ) / problem.unit
+    near = (ball.samples[order[first_open:]] - problem.centre) / problem.unit
 
-    program = occupancy_program(mdp)
+    program = occupancy_program(problem)
     program.add_variables(norm=1, edge=1, shortfall=len(near))
     program.norm_at_most("norm", np.zeros(mdp.n_pairs), occupancy=1)
     zeros = np.zeros(len(near))

@@ -1,6 +1,5 @@
 """The anytime Wasserstein solver: local ascent, a first bound, then branch and bound."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,16 @@ from planners.solvers.occupancies import without_noise
 from planners.solvers.problem import Answer, Problem
 from planners.solvers.wasserstein.ascent import Incumbent, climb, gradient, respond, starts
 from planners.solvers.wasserstein.branch_and_bound import Search
-from planners.solvers.wasserstein.policy_space import PolicySpace, policy_space, reachable_states
+from planners.solvers.wasserstein.policy_space import PolicySpace, policy_space
 from planners.solvers.wasserstein.sample_bound import sample_bound
 
 _HEAD_START = 200
 
 
 def solve(problem: Problem[Wasserstein]) -> Answer:
+    ball = problem.ambiguity
+    if ball.is_clipped and ball.samples.min() >= ball.longest_move(problem.epsilon):
+        problem = replace(problem, ambiguity=ball.changed(support="full"))  # Zero is out of reach.
     best, bound = _optimise(problem)
     response = respond(problem, gradient(problem, best.occupancy))
     return Answer(without_noise(problem, best.occupancy, response), bound, "branch-and-bound")
@@ -26,14 +28,14 @@ def _optimise(problem: Problem[Wasserstein]) -> tuple[Incumbent, float]:
     points = starts(problem)
     if problem.ambiguity.is_clipped:
         # Starting from the full-support optimum, the answer cannot be worse than it.
-        free = _with_share_of_time(problem, 0.4).with_full_support()
+        free = problem.with_share_of_time(0.4).with_full_support()
         points.insert(0, _optimise(free)[0].occupancy)
     best = Incumbent(problem, points[0])
-    hurried = _with_share_of_time(problem, 0.4)
+    hurried = problem.with_share_of_time(0.4)
     for point in points:
         best.offer(climb(hurried, point))
     mdp = problem.mdp
-    if np.all(mdp.available[reachable_states(mdp)].sum(axis=1) == 1):
+    if np.all(mdp.available[mdp.reachable].sum(axis=1) == 1):
         return best, best.value  # There is only one policy.
     bound = sample_bound(problem, best.occupancy)
     problem.report(best.value, bound)
@@ -58,7 +60,7 @@ def _branch(
     easier searches that each close part of the gap, so that stopping early still leaves a bound.
     Turns are counted in steps, not seconds, so that a finished run is reproducible.
     """
-    final = Search(problem, space, best, problem.target_gap(best.occupancy))
+    final = Search(problem, space, best, best.target_gap)
     easier, n_steps = None, 0
     while not _is_finished(problem, best, bound) and not final.is_stuck:
         n_steps += 1
@@ -79,9 +81,5 @@ def _branch(
 
 def _is_finished(problem: Problem[Wasserstein], best: Incumbent, bound: float) -> bool:
     # A search fixes its gap at the start, and the target moves a little with the incumbent.
-    closed = bound - best.value <= 1.5 * problem.target_gap(best.occupancy)
+    closed = bound - best.value <= 1.5 * best.target_gap
     return closed or not problem.seconds_left
-
-
-def _with_share_of_time(problem: Problem[Wasserstein], share: float) -> Problem[Wasserstein]:
-    return replace(problem, deadline=time.perf_counter() + share * problem.seconds_left)

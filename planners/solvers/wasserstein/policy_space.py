@@ -9,13 +9,10 @@ t = 0, where the optimum lies. Fifty states then need about five coordinates.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
-from scipy import sparse
 
 from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array, Indices, Mask
-from planners.mdp import MDP
 from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.ascent import respond
@@ -65,7 +62,7 @@ def policy_space(
     mdp = problem.mdp
     actions = policy_from(mdp, occupancy).argmax(axis=1)
     basic = np.arange(0, mdp.n_pairs, mdp.n_actions) + actions
-    unused = (mdp.available & reachable_states(mdp)[:, None]).ravel()
+    unused = (mdp.available & mdp.reachable[:, None]).ravel()
     unused[basic] = False
     pairs = np.flatnonzero(unused)
     if not pairs.size or mdp.n_pairs * len(pairs) > _MAX_ENTRIES:
@@ -94,18 +91,6 @@ def policy_space(
         basic=basic,
         limits=np.maximum(limits, 0) + 1e-12,
     )
-
-
-def reachable_states(mdp: MDP) -> Mask:
-    """The states that some policy visits."""
-    if mdp.initial.all():
-        return np.ones(mdp.n_states, dtype=bool)
-    moves = mdp.transitions.tocoo()
-    graph = sparse.csr_matrix(
-        (moves.data, (moves.row // mdp.n_actions, moves.col)), (mdp.n_states, mdp.n_states)
-    )
-    sources = np.flatnonzero(mdp.initial)
-    return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=sources, min_only=True))
 
 
 def _groups(

@@ -1,0 +1,74 @@
+"""Rows of statistics under a table of draws, known by their labels or else by their values."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from drccmdp_gym.files.numerals import looks_numeric
+from drccmdp_gym.files.sheet import Sheet
+from planners.arrays import Array
+from planners.labels import names_a_summary
+
+_MOST_SUMMARIES = 12
+# A row is refused if a real draw would match a statistic this closely less often than this.
+_CHANCE = 1e-6
+_STATISTICS = {
+    "mean": lambda rows: rows.mean(axis=0),
+    "sum": lambda rows: rows.sum(axis=0),
+    "standard deviation": lambda rows: rows.std(axis=0, ddof=1),
+    "population standard deviation": lambda rows: rows.std(axis=0),
+    "variance": lambda rows: rows.var(axis=0, ddof=1),
+    "median": lambda rows: np.median(rows, axis=0),
+    "minimum": lambda rows: rows.min(axis=0),
+    "maximum": lambda rows: rows.max(axis=0),
+}
+
+
+def refuse_named_summaries(sheet: Sheet, labels: pd.DataFrame) -> None:
+    """Look through the columns that hold no rewards."""
+    for _, column in labels.items():
+        if pd.api.types.is_numeric_dtype(column):
+            continue
+        texts = column.dropna().drop_duplicates().astype(str).str.strip()
+        suspects = texts[texts.map(names_a_summary).to_numpy(bool)]
+        if len(suspects) and texts.iloc[0].endswith("%"):  # A column of shares, not of labels.
+            suspects = suspects[~suspects.str.endswith("%")]
+        if suspects.empty and column.name == 0:
+            # Words under a column of draw numbers are labels too, in whatever language.
+            is_number = texts.map(looks_numeric).to_numpy(bool)
+            n_numbered = int(is_number.sum())
+            if n_numbered > 1 and is_number[:n_numbered].all():
+                suspects = texts.iloc[n_numbered:]
+        if len(suspects):
+            raise sheet.error(
+                suspects.index[0], f"the row {suspects.iloc[0]!r} is not a draw; remove it"
+            )
+
+
+def refuse_computed_summaries(sheet: Sheet, lines: pd.Index, values: Array) -> None:
+    """Refuse a late row that is a statistic of the rows above it, to the digits that it shows."""
+    widest = values[:, np.argsort(-np.ptp(values, axis=0))[:50]]
+    for row in range(max(len(values) - _MOST_SUMMARIES, 3), len(values)):
+        above, last = widest[:row], widest[row]
+        if (above == last).all(axis=1).any():
+            continue
+        rounding = _half_last_digit(last)
+        # Near the middle of a column, this is about the share of draws within the rounding.
+        nearby = rounding / np.maximum(above.std(axis=0), rounding)
+        ties = (np.abs(above - last) <= rounding).mean(axis=0)
+        chance = np.prod(np.minimum(np.maximum(nearby, ties), 1))
+        for name, statistic in _STATISTICS.items() if chance < _CHANCE else ():
+            if np.all(np.abs(statistic(above) - last) <= rounding):
+                if name in ("minimum", "maximum", "median") and ties.max() > 0.2:
+                    continue  # Draws of a few levels often sit at one of these all together.
+                raise sheet.error(
+                    lines[row],
+                    f"this row is the {name} of the rows above it, and not a draw; remove it",
+                )
+
+
+def _half_last_digit(row: Array) -> Array:
+    """How far each number may have been rounded."""
+    exponents = [Decimal(f"{value:.12g}").as_tuple().exponent for value in row]
+    return 0.51 * 10.0 ** np.minimum(np.array(exponents, dtype=float), 0) + 1e-11 * np.abs(row)

@@ -1,0 +1,33 @@
+"""Rewards for an MDP with an added terminal state, which pays nothing."""
+
+from functools import cached_property
+
+import numpy as np
+
+from planners import FactorCovariance
+from planners.arrays import Array
+from planners.distributions import Distribution
+
+
+class SilentTerminal(Distribution):
+    """``base`` for the first ``n_real`` pairs, and zero for the rest."""
+
+    def __init__(self, base: Distribution, n_real: int, n_pairs: int) -> None:
+        self._base, self._n_real, self._n_pairs = base, n_real, n_pairs
+
+    @cached_property
+    def mean(self) -> Array:
+        return self._padded(self._base.mean[None])[0]
+
+    @cached_property
+    def covariance(self) -> FactorCovariance:
+        pairs = np.arange(self._n_pairs)
+        return self._base.covariance.selected(np.where(pairs < self._n_real, pairs, -1))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self._padded(self._base.sample(n, rng))
+
+    def _padded(self, rows: Array) -> Array:
+        padded = np.zeros((len(rows), self._n_pairs))
+        padded[:, : self._n_real] = rows[:, : self._n_real]
+        return padded

@@ -1,0 +1,134 @@
+"""A root F of a covariance matrix, with F Fᵀ checked against the matrix.
+
+The work is done on correlations, so that no pair's units affect another's. Where rounding has made
+the matrix indefinite, the root errs towards more variance.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import sparse
+
+from planners.arrays import Array
+
+# A relative asymmetry or negative eigenvalue below this is rounding, float32's included.
+_ROUNDING = 1e-6
+_LARGEST_DENSE_BLOCK = 2_000
+_PROBES = 4
+
+
+def typical_variance(variances: Array) -> float:
+    """The median of the positive ones, which a few huge ones do not move."""
+    positive = variances[np.isfinite(variances) & (variances > 0)]
+    return float(np.median(positive)) if positive.size else 0.0
+
+
+def matrix_root(matrix: Any, variances: Array) -> Any:
+    """A dense root of a dense matrix, or a sparse root of a sparse one."""
+    certain = variances == 0
+    dust = 1e-10 * typical_variance(variances) or 1e-100
+    # A variance that is itself rounding may not fit its row. It is then judged on a larger scale.
+    attempts = [np.where(certain, dust, variances)]
+    attempts += [np.maximum(variances, dust)] if attempts[0].min() < dust else []
+    for squares in attempts:
+        scale = np.sqrt(squares)
+        correlation = matrix * (1 / scale)[:, None]
+        correlation *= 1 / scale
+        is_symmetric = abs(correlation - correlation.T).max() <= _ROUNDING
+        # A certain reward stands in as an independent one, and then gets a row of exact zeros.
+        if sparse.issparse(matrix):
+            correlation = sparse.csr_array(correlation + sparse.diags_array(1.0 * certain))
+            roots = _sparse_roots(correlation)
+        else:
+            correlation[certain, certain] = 1
+            roots = _dense_roots(correlation)
+        for root in roots if is_symmetric else ():
+            if _gives_back(root, correlation):
+                root *= np.where(certain, 0, scale)[:, None]
+                return root
+    if not is_symmetric:
+        raise ValueError(
+            "covariance must be symmetric; pass (C + C.T) / 2 if that is what is meant"
+        )
+    raise ValueError(
+        "covariance is not positive semidefinite. Check its off-diagonal entries, or clip its "
+        "negative eigenvalues. Rows and columns of unavailable pairs may be zero or NaN"
+    )
+
+
+def _gives_back(root: Any, correlation: Any) -> bool:
+    """Whether the two agree up to rounding, along the directions in which they differ most."""
+    probes = np.random.default_rng(0).standard_normal((correlation.shape[0], _PROBES))
+    size = float(abs(correlation).sum(axis=1).max())
+    for _ in range(3):  # Power iteration, so that a fault in one small corner shows.
+        probes /= np.maximum(np.linalg.norm(probes, axis=0), 1e-300)
+        probes = correlation @ probes - root @ (root.T @ probes)
+        error = np.linalg.norm(probes, axis=0).max()
+        if error <= 1e-13 * size:
+            break
+    return bool(error <= 1.01 * _ROUNDING * size)
+
+
+def _dense_roots(correlation: Array) -> Iterator[Array]:
+    with suppress(np.linalg.LinAlgError):
+        yield np.linalg.cholesky(correlation)
+    [root] = _eigen_roots(correlation[None])
+    yield root[:, root.any(axis=0)]
+
+
+def _eigen_roots(blocks: Array) -> Array:
+    """A root for each of a stack of matrices. Columns that carry no variance are zero."""
+    eigenvalues, vectors = np.linalg.eigh(blocks)
+    eigenvalues[eigenvalues <= 1e-14 * eigenvalues[:, -1:]] = 0
+    roots = vectors * np.sqrt(eigenvalues)[:, None, :]
+    # Eigenvectors come with arbitrary signs, and skewed reward families depend on them.
+    return roots * np.where(roots.sum(axis=1, keepdims=True) < 0, -1, 1)
+
+
+def _sparse_roots(correlation: sparse.csr_array) -> Iterator[sparse.csr_array]:
+    """Cholesky's root, or else one for each independent block of a singular matrix."""
+    if (root := _cholesky(correlation, 0.0)) is not None:
+        yield root
+    _, block_of = scipy.sparse.csgraph.connected_components(correlation, directed=False)
+    sizes = np.bincount(block_of)[block_of]
+    order = np.lexsort((block_of, sizes))
+    parts = []
+    for size in np.unique(sizes).tolist():
+        pairs = order[sizes[order] == size]
+        parts.append(_equal_blocks_root(correlation[pairs][:, pairs], size))
+    if all(part is not None for part in parts):
+        root = sparse.csr_array(sparse.block_diag(parts))[np.argsort(order)]
+        root.eliminate_zeros()
+        yield root[:, np.unique(root.indices)]
+
+
+def _equal_blocks_root(blocks: sparse.csr_array, size: int) -> Any:
+    if size > _LARGEST_DENSE_BLOCK:  # The least ridge that makes it definite stays in the root.
+        ridges = np.geomspace(1e-15, _ROUNDING, 10) * abs(blocks).sum(axis=1).max()
+        roots = (_cholesky(blocks, ridge) for ridge in ridges)
+        return next((root for root in roots if root is not None), None)
+    entries, n_blocks = blocks.tocoo(), blocks.shape[0] // size
+    stack = np.zeros((n_blocks, size, size))
+    stack[entries.row // size, entries.row % size, entries.col % size] = entries.data
+    return sparse.bsr_array((_eigen_roots(stack), np.arange(n_blocks), np.arange(n_blocks + 1)))
+
+
+def _cholesky(correlation: Any, ridge: float) -> sparse.csr_array | None:
+    """None if the matrix plus the ridge is not positive definite."""
+    try:
+        lu = scipy.sparse.linalg.splu(
+            sparse.csc_array(correlation + ridge * sparse.eye_array(correlation.shape[0])),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    # A pivot that is all rounding would give a riskless mixture some variance.
+    if pivots.min() <= (ridge / 2 or 1e-12) or not np.array_equal(lu.perm_r, lu.perm_c):
+        return None
+    return sparse.csr_array(sparse.csr_array(lu.L)[lu.perm_r] * np.sqrt(pivots))
