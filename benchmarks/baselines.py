@@ -5,7 +5,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from drccmdp_gym import policy_of, train_baseline
-from drccmdp_gym.baselines import BASELINES
+from drccmdp_gym.baselines.algorithms import BASELINES
 from planners import Expectation, certify, plan
 
 ENVIRONMENTS = ("MachineReplacement-v0", "SkewedMachineReplacement-v0")

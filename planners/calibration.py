@@ -33,7 +33,6 @@ _MARGINS = np.concatenate(
 )
 _SIZES = ("radius", "scale", "mean_bound")
 _MIN_FITTING = 2
-_MIN_FITTING_BOUNDED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +97,7 @@ def calibrate(
     draws = mdp.reward_space.arranged("samples", read_draws(samples)) * mdp.available.ravel()
     draws = np.random.default_rng(seed).permutation(draws)
     fewest = math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
-    n_to_fit = (
-        _MIN_FITTING if _grows_freely(ambiguity, parameter, options) else _MIN_FITTING_BOUNDED
-    )
+    n_to_fit = _fitting_size(mdp, ambiguity, parameter, options)
     too_few = NoGuaranteeError(
         f"too few samples: showing epsilon {epsilon:g} with confidence {confidence:g} takes at "
         f"least {fewest + n_to_fit} ({fewest} to validate and {n_to_fit} to fit), and "
@@ -128,7 +125,9 @@ def calibrate(
     if accepted is None:
         raise NoGuaranteeError(
             f"even the largest {ambiguity} set broke its promise on the held-out samples. "
-            "Use more samples, or a set that can grow further, such as bounded-covariance"
+            f"It was fitted to {len(fitting)}, and a reward that is the same in all of them counts "
+            "as certain. Use more samples, or a set that can grow further, such as "
+            "bounded-covariance"
         )
     return accepted
 
@@ -144,9 +143,16 @@ def size_parameter(ambiguity: str, parameter: str | None = None) -> str:
     return sizes[0] if parameter is None else checks.choice("parameter", parameter, sizes)
 
 
-def _grows_freely(ambiguity: str, parameter: str, options: dict[str, Any]) -> bool:
-    """Whether a size exists that makes up for any error in the estimates."""
-    return ambiguity not in ("variation", "hellinger", "chi2") and parameter != "mean_bound"
+def _fitting_size(mdp: MDP, ambiguity: str, parameter: str, options: dict[str, Any]) -> int:
+    """Two samples do where some size makes up for any error in the estimates. Others need more."""
+    size = _MIN_FITTING
+    if ambiguity in ("variation", "hellinger", "chi2"):  # Their κ stays under about 8.
+        size = 10
+    if parameter == "mean_bound" and not options.get("centered"):  # The scale caps its κ.
+        size = 60
+    if options.get("shrinkage") == "none":  # A singular estimate has riskless policies.
+        size += int(mdp.available.sum()) + 2
+    return size
 
 
 def _validation_size(

@@ -59,7 +59,7 @@ def matrix_root(matrix: Any, variances: Array) -> Any:
     )
 
 
-def _gives_back(root: Any, correlation: Any) -> bool:
+def _gives_back(root: Any, correlation: Any, rounding: float = _ROUNDING) -> bool:
     """Whether the two agree up to rounding, along the directions in which they differ most."""
     probes = np.random.default_rng(0).standard_normal((correlation.shape[0], _PROBES))
     size = float(abs(correlation).sum(axis=1).max())
@@ -69,7 +69,7 @@ def _gives_back(root: Any, correlation: Any) -> bool:
         error = np.linalg.norm(probes, axis=0).max()
         if error <= 1e-13 * size:
             break
-    return bool(error <= 1.01 * _ROUNDING * size)
+    return bool(error <= 1.01 * rounding * size)
 
 
 def _dense_roots(correlation: Array) -> Iterator[Array]:
@@ -131,4 +131,6 @@ def _cholesky(correlation: Any, ridge: float) -> sparse.csr_array | None:
     # A pivot that is all rounding would give a riskless mixture some variance.
     if pivots.min() <= (ridge / 2 or 1e-12) or not np.array_equal(lu.perm_r, lu.perm_c):
         return None
-    return sparse.csr_array(sparse.csr_array(lu.L)[lu.perm_r] * np.sqrt(pivots))
+    root = sparse.csr_array(sparse.csr_array(lu.L)[lu.perm_r] * np.sqrt(pivots))
+    # Near to singular, an LU's two factors are no longer each other's transposes.
+    return root if _gives_back(root, correlation, max(ridge, 1e-13)) else None

@@ -15,7 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from drccmdp_gym.agents.sb3 import substitute_actions
-from drccmdp_gym.baselines import Algorithm
+from drccmdp_gym.baselines.algorithms import Algorithm
 from drccmdp_gym.envs.model import copy_of, model_of
 from drccmdp_gym.randomness.streams import stream
 from planners import checks
@@ -81,7 +81,7 @@ def train(
     if env.spec is None or env.spec.max_episode_steps is None:
         # Without resets, an episode's reward vector would never be redrawn.
         env = gym.wrappers.TimeLimit(env, math.ceil(15 / (1 - discount)))
-    settings = (
+    settings: dict[str, Any] = (
         {"gamma": discount, "device": "cpu"} | copy.deepcopy(algorithm.hyperparameters) | overrides
     )
     n_envs = checks.count("n_envs", settings.pop("n_envs", algorithm.n_envs))

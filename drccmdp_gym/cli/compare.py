@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from drccmdp_gym.baselines import BASELINES, DEFAULT_TIMESTEPS
+from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
 from drccmdp_gym.cli import common
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.evaluation import METHODS

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from drccmdp_gym.baselines import BASELINES
+from drccmdp_gym.baselines.algorithms import BASELINES
 from drccmdp_gym.experiment.methods import Baseline, Method, Planner, Plugin
 from planners import checks
 from planners.ambiguity.named import NAMED_SETS

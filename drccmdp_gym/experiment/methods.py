@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import gymnasium as gym
 
 from drccmdp_gym.agents import policy_of
-from drccmdp_gym.baselines import BASELINES, train_baseline
+from drccmdp_gym.baselines import train_baseline
+from drccmdp_gym.baselines.algorithms import BASELINES
 from drccmdp_gym.envs.model import copy_of, model_of
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.randomness.streams import stream

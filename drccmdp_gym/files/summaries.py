@@ -54,18 +54,23 @@ def refuse_computed_summaries(sheet: Sheet, lines: pd.Index, values: Array) -> N
         if (above == last).all(axis=1).any():
             continue
         rounding = _half_last_digit(last)
-        # Near the middle of a column, this is about the share of draws within the rounding.
-        nearby = rounding / np.maximum(above.std(axis=0), rounding)
-        ties = (np.abs(above - last) <= rounding).mean(axis=0)
-        chance = np.prod(np.minimum(np.maximum(nearby, ties), 1))
-        for name, statistic in _STATISTICS.items() if chance < _CHANCE else ():
-            if np.all(np.abs(statistic(above) - last) <= rounding):
-                if name in ("minimum", "maximum", "median") and ties.max() > 0.2:
-                    continue  # Draws of a few levels often sit at one of these all together.
+        for name, statistic in _STATISTICS.items():
+            matches = np.all(np.abs(statistic(above) - last) <= rounding)
+            if matches and _chance(above, last, rounding) < _CHANCE:
                 raise sheet.error(
                     lines[row],
                     f"this row is the {name} of the rows above it, and not a draw; remove it",
                 )
+
+
+def _chance(above: Array, last: Array, rounding: Array) -> float:
+    """About how often a draw would come this near to ``last`` in every column."""
+    # What is left of each column's spread, given the columns before it.
+    left = np.abs(np.linalg.qr(above - above.mean(axis=0), mode="r").diagonal())
+    spreads = np.pad(left, (0, len(last) - len(left))) / np.sqrt(len(above))
+    # Draws of a few levels tie often. One tie is the minimum or the maximum itself.
+    ties = ((np.abs(above - last) <= rounding).sum(axis=0) - 1) / len(above)
+    return float(np.prod(np.maximum(rounding / np.maximum(spreads, rounding), ties)))
 
 
 def _half_last_digit(row: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from drccmdp_gym.baselines import DEFAULT_TIMESTEPS
+from drccmdp_gym.baselines.algorithms import DEFAULT_TIMESTEPS
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.experiment.catalogue import method_for, name_of

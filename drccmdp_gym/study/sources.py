@@ -169,6 +169,7 @@ class _Observer:
             origin = getattr(PathFinder.find_spec(name, path), "origin", None)
             if origin and _is_users(origin) and origin.endswith(".py"):
                 _loaded[name] = file_digest(origin)
+                _reloaded.pop(name, None)
 
 
 #: Our source as this process loaded it.

@@ -9,7 +9,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 from drccmdp_gym import PolicyAgent, RandomRewards, evaluate, policy_of, train_baseline
-from drccmdp_gym.baselines import BASELINES
+from drccmdp_gym.baselines.algorithms import BASELINES
 from planners import Expectation, Wasserstein, certify, plan
 from tests.environments.test_environments import masked_options
 
@@ -28,7 +28,10 @@ def test_baselines_learn(name, machine):
 def test_tables_are_exact(machine):
     states = np.tile(np.arange(10), 3000)
     ppo, dqn = (train_baseline(name, machine, 2000) for name in ("ppo", "dqn"))
+    with torch.no_grad():  # Far from uniform and unlike in each state, or any table would pass.
+        ppo.policy.action_net.weight.normal_(0, 0.7, generator=torch.Generator().manual_seed(0))
     table = policy_of(ppo, machine)
+    assert np.ptp(table[:, 1]) > 0.5
     np.testing.assert_allclose(table.sum(axis=1), 1, atol=1e-15)
     np.testing.assert_allclose(
         ppo.predict(states)[0].reshape(-1, 10).mean(axis=0), table[:, 1], atol=0.04
@@ -77,3 +80,12 @@ def test_missing_extras_name_the_install_command(monkeypatch, machine):
     assert plan(machine.unwrapped.mdp, ball).status == "optimal"
     with pytest.raises(ImportError, match=r'pip install "drccmdp-gym\[scip\]"'):
         plan(machine.unwrapped.mdp, ball, method="reference")
+
+
+@pytest.mark.parametrize(("name", "timesteps"), [("ppo", 2048), ("ppo", 100), ("a2c", 320)])
+def test_the_last_batch_teaches(name, timesteps, machine):
+    tables = []
+    train_baseline(
+        name, machine, timesteps, on_progress=lambda m: tables.append(policy_of(m, machine))
+    )
+    assert np.abs(tables[-1] - tables[0]).max() > 0.005

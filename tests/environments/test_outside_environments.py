@@ -2,11 +2,21 @@ import types
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from drccmdp_gym import PolicyAgent, RandomRewards, Resampled, evaluate, mdp_from_env, policy_of
-from planners import Expectation, Gaussian, plan
+from drccmdp_gym import (
+    PolicyAgent,
+    RandomRewards,
+    Resampled,
+    Shifted,
+    evaluate,
+    mdp_from_env,
+    policy_of,
+)
+from planners import MDP, Expectation, Gaussian, plan
+from tests.instances import one_state
 
 
 @pytest.mark.parametrize(
@@ -64,3 +74,66 @@ def test_environments_without_a_true_table_are_refused():
         mdp_from_env(gym.make("Taxi-v4", fickle_passenger=True), 0.9)
     with pytest.raises(ValueError, match="RandomRewards"):
         evaluate([[1]], gym.make("FrozenLake-v1"), 0)
+
+
+def neutral_value(env, discount=0.95):
+    mdp, mean = mdp_from_env(env, discount)
+    return plan(mdp, Expectation(mean)).value / (1 - discount)
+
+
+def test_a_wrappers_own_table_is_the_one_read():
+    own = gym.Wrapper(gym.make("FrozenLake-v1"))
+    own.P = {
+        state: {a: [(p, to, r - 0.1, end) for p, to, r, end in row] for a, row in actions.items()}
+        for state, actions in own.unwrapped.P.items()
+    }
+    dearer = gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), lambda reward: reward - 0.1)
+    for env in (own, gym.wrappers.TimeLimit(own, 5), dearer):
+        assert neutral_value(env) == pytest.approx(-0.390664, abs=1e-5)
+
+
+def test_an_action_wrapper_changes_the_table():
+    lake = gym.make("FrozenLake-v1", is_slippery=False)
+    plain = mdp_from_env(lake, 0.9)[0].transitions.toarray().reshape(17, 4, 17)
+    turned = gym.wrappers.TransformAction(lake, lambda action: 3 - action, None)
+    found = mdp_from_env(turned, 0.9)[0].transitions.toarray().reshape(17, 4, 17)
+    np.testing.assert_array_equal(found, plain[:, ::-1])
+
+
+class Twice(gym.Wrapper):
+    def step(self, action):
+        first = self.env.step(action)
+        return first if first[2] or first[3] else self.env.step(action)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (lambda env: gym.wrappers.StickyAction(env, 0.3), "StickyAction"),
+        (gym.wrappers.NormalizeReward, "NormalizeReward"),
+        (Twice, "Twice"),
+        (gym.wrappers.FlattenObservation, "changes the observations"),
+    ],
+)
+def test_wrappers_that_make_the_table_untrue_are_refused(wrap, message):
+    with pytest.raises(ValueError, match=message):
+        RandomRewards(wrap(gym.make("CliffWalking-v1")), 0.9)
+
+
+def test_a_state_that_is_only_named_terminal_is_an_ordinary_one():
+    mdp = MDP(np.full((2, 1, 2), 0.5), 0.9, state_labels=["on", "<terminal>"])
+    assert (mdp.terminal, mdp.n_observed_states) == (False, 2)
+    assert mdp_from_env(gym.make("FrozenLake-v1"), 0.9)[0].n_observed_states == 16
+    with pytest.raises(ValueError, match="only leads back to itself"):
+        MDP(np.full((2, 1, 2), 0.5), 0.9, terminal=True)
+
+
+def test_labels_reach_the_environments():
+    names = ["s0_a1", "s0_a0"]
+    mean, variances = pd.Series([2.0, 1], names), pd.Series([0.0, 0], names)
+    shifted = Shifted(Resampled(pd.DataFrame([[1.0, 1]], columns=names)), mean - 1)
+    for options in ({"mean": mean, "covariance": variances}, {"rewards": shifted}):
+        env = gym.make("RandomRewardMDP-v0", mdp=one_state(2), **options)
+        assert env.unwrapped.rewards.sample(1, 0).tolist() == [[1, 2]]
+    env.reset(options={"reward_vector": 10 * mean})
+    assert env.step(0)[1] == 10

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -89,3 +91,32 @@ def test_a_large_offset_does_not_hide_failures():
 def test_the_ladder_stops_before_seeking_risk():
     samples = np.random.default_rng(0).normal(size=(400, 1))
     assert calibrate(one_state(), samples, "kl", 0.7).ambiguity.kappa(0.7) >= 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("bounded-covariance", {}),
+        ("bounded-covariance", {"shrinkage": "variances"}),
+        ("bounded-covariance", {"shrinkage": "none"}),
+        ("bounded-moments", {}),
+        ("bounded-moments", {"parameter": "mean_bound"}),
+        ("kl", {}),
+        ("chi2", {}),
+        ("variation", {}),
+        ("hellinger", {}),
+        ("wasserstein", {}),
+    ],
+)
+def test_calibration_works_at_the_size_that_it_states(name, options):
+    with pytest.raises(NoGuaranteeError, match="too few") as refusal:
+        calibrate(one_state(4), np.eye(4), name, **options)
+    stated, n_refused = int(re.search(r"at least (\d+)", str(refusal.value))[1]), 0
+    for seed in range(4 if name == "wasserstein" else 15):
+        try:
+            calibrate(
+                one_state(4), np.random.default_rng(seed).normal(size=(stated, 4)), name, **options
+            )
+        except NoGuaranteeError:
+            n_refused += 1
+    assert n_refused <= 1

@@ -1,0 +1,57 @@
+"""The baselines by name, with their hyperparameters."""
+
+import importlib.util
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+from planners import checks
+from planners.extras import optional_module
+
+DEFAULT_TIMESTEPS = 200_000
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """An SB3 class, with one set of hyperparameters for every environment."""
+
+    module: str
+    class_name: str
+    n_envs: int
+    hyperparameters: dict[str, Any]
+
+    def load(self) -> Any:
+        return getattr(optional_module(self.module, "sb3"), self.class_name)
+
+    def check_options(self, options: dict[str, Any]) -> None:
+        """Refuse unknown options or a missing extra, if possible without loading torch."""
+        if set(options) <= {"timesteps"} and importlib.util.find_spec(self.module):
+            return
+        taken = {"policy", "env", "seed", "_init_setup_model"}
+        known = [name for name in inspect.signature(self.load()).parameters if name not in taken]
+        for name in options:
+            checks.choice(f"{self.class_name} option", name, ["timesteps", "n_envs", *known])
+
+
+_PPO = {
+    "n_steps": 32,
+    "batch_size": 512,
+    "n_epochs": 4,
+    "gae_lambda": 0.8,
+}
+_A2C = {"n_steps": 5, "gae_lambda": 0.8, "normalize_advantage": True}
+_DQN = {
+    "batch_size": 256,
+    "train_freq": 1,
+    "learning_starts": 2_000,
+    "target_update_interval": 1_000,
+    "exploration_fraction": 0.5,
+    "exploration_final_eps": 0.1,
+}
+BASELINES = {
+    "ppo": Algorithm("stable_baselines3", "PPO", 64, _PPO),
+    "a2c": Algorithm("stable_baselines3", "A2C", 64, _A2C),
+    "dqn": Algorithm("stable_baselines3", "DQN", 64, _DQN),
+    "qrdqn": Algorithm("sb3_contrib", "QRDQN", 64, _DQN | {"policy_kwargs": {"n_quantiles": 16}}),
+    "maskable-ppo": Algorithm("sb3_contrib", "MaskablePPO", 64, _PPO),
+}
