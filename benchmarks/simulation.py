@@ -14,9 +14,9 @@ import numpy as np
 
 from benchmarks.harness import Row, agree, duration, race, ratio_row, timed
 from drccmdp_gym import PolicyAgent, evaluate, read_mdp, read_samples, run_study
-from drccmdp_gym.evaluation import DEFAULT_ROLLOUTS
 from planners import MDP, Gaussian, plan
 
+_LOOP_EPISODES = 128
 _MACHINE = "MachineReplacement-v0"
 
 
@@ -63,7 +63,7 @@ def rollouts() -> Iterator[Row]:
 
     env.reset(seed=0)
     peer, means = timed(
-        lambda: [np.mean([episode(v) for _ in range(DEFAULT_ROLLOUTS)]) for v in vectors]
+        lambda: [np.mean([episode(v) for _ in range(_LOOP_EPISODES)]) for v in vectors]
     )
     [(ours, found)] = race(lambda: evaluate(agent, env, result.value), repeats=3)
     exact = evaluate(agent, env, result.value, method="exact")

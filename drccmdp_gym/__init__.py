@@ -3,17 +3,22 @@
 Importing the package registers its environments.
 """
 
-from drccmdp_gym.agents import PolicyAgent, policy_of
+from drccmdp_gym.agents.behaviour import policy_of
+from drccmdp_gym.agents.policy_agent import PolicyAgent
 from drccmdp_gym.baselines import train_baseline
 from drccmdp_gym.envs.toy_text import mdp_from_env
 from drccmdp_gym.envs.wrapper import RandomRewards
-from drccmdp_gym.evaluation import Evaluation, evaluate
+from drccmdp_gym.evaluation.certificates import Certificate, certify_agent
+from drccmdp_gym.evaluation.out_of_sample import evaluate
+from drccmdp_gym.evaluation.statistics import Evaluation
+from drccmdp_gym.experiment.comparison import compare
 from drccmdp_gym.files import read_mdp, read_samples
 from drccmdp_gym.files.plans import load_plan, save_plan
 from drccmdp_gym.rewards import Family, Mixture, Resampled, Shifted
 from drccmdp_gym.study import StudyResult, load_study, run_study
 
 __all__ = [
+    "Certificate",
     "Evaluation",
     "Family",
     "Mixture",
@@ -22,6 +27,8 @@ __all__ = [
     "Resampled",
     "Shifted",
     "StudyResult",
+    "certify_agent",
+    "compare",
     "evaluate",
     "load_plan",
     "load_study",

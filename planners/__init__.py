@@ -1,6 +1,7 @@
 """Planners for distributionally robust chance-constrained MDPs."""
 
-from planners.ambiguity.base import AmbiguitySet, ConeSet
+from planners.ambiguity.base import AmbiguitySet
+from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.divergence import PhiDivergence
 from planners.ambiguity.elliptical import Expectation, Gaussian, StudentT
@@ -11,7 +12,7 @@ from planners.covariance import FactorCovariance
 from planners.distributions import Atoms
 from planners.errors import NoGuaranteeError
 from planners.mdp import MDP
-from planners.planning import Plan, certify, plan, worst_case
+from planners.planning import Plan, certify, plan, risk, worst_case
 
 __all__ = [
     "MDP",
@@ -34,5 +35,6 @@ __all__ = [
     "calibrate",
     "certify",
     "plan",
+    "risk",
     "worst_case",
 ]

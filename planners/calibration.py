@@ -17,7 +17,8 @@ import scipy
 from numpy.typing import ArrayLike
 
 from planners import checks
-from planners.ambiguity.base import AmbiguitySet, ConeSet
+from planners.ambiguity.base import AmbiguitySet
+from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.elliptical import Expectation
 from planners.ambiguity.named import NamedSet, named_set
 from planners.arrays import Array

@@ -90,6 +90,15 @@ class FactorCovariance:
         """The standard deviation of ``weights @ R``."""
         return float(np.linalg.norm(self.to_latent(weights)))
 
+    def deviations(self, weights: Any) -> Array:
+        """The same for each row of a dense or sparse matrix."""
+        squares = (weights * weights) @ self.diagonal
+        step = max(4_000_000 // max(self.rank, 1), 1)
+        for start in range(0, len(squares), step):
+            common = weights[start : start + step] @ self.factors
+            squares[start : start + step] += (common * common).sum(axis=1)
+        return np.sqrt(squares)
+
     def harmful_direction(self, weights: Array) -> Array:
         """The unit latent vector along which ``weights @ R`` falls fastest; zero if it cannot."""
         latent = self.to_latent(weights)

@@ -55,6 +55,13 @@ class Chain:
         # An error in the sum would be multiplied by any offset in the rewards.
         return visits / visits.sum()
 
+    def first_steps(self, initial: Array, n_steps: int) -> tuple[Array, Array]:
+        """The occupancy's part from the first steps, and the discounted weight that is left."""
+        visits, left = np.zeros(len(initial)), initial
+        for _ in range(n_steps):
+            visits, left = visits + (1 - self._discount) * left, self._step.T @ left
+        return visits, left
+
     def values(self, reward: Array, guess: Array, residual: float) -> Array:
         """Unnormalised values, with a Bellman residual of about ``residual`` or less."""
         if self.is_dense:

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from planners import checks
-from planners.arrays import Array, Indices, Mask
-from planners.labels import Label, axis_labels, is_pandas, picked, read_vector
+from planners.arrays import Array, Indices, Mask, one_hot
+from planners.labels import Label, Position, axis_labels, is_pandas, picked, read_vector
 from planners.markov import DENSE_STATES, Chain
 from planners.reward_space import LabelIndex, RewardSpace
 
@@ -135,6 +135,21 @@ class MDP:
                 f"policy uses {self.describe_pair(int(forbidden.argmax()))}, which is unavailable"
             )
         return table * self.available
+
+    def labelled_policy(self, policy: Any) -> Array:
+        """The (S, A) table of a pandas table of probabilities, or of a Series of actions."""
+        if policy.ndim == 2 or len(policy) > self.n_states:
+            return checks.real_array("policy", self._in_order("policy", policy))
+        states = axis_labels(policy.index) or map(Position, range(len(policy)))
+        rows = list(map(LabelIndex(self.state_labels).find, states))
+        actions = LabelIndex(self.action_labels)
+        columns = [
+            actions.find(a if a in self.action_labels or isinstance(a, str) else Position(int(a)))
+            for a in policy
+        ]
+        if min(*rows, *columns) < 0 or len(set(rows)) < self.n_observed_states:
+            raise ValueError("a Series of actions needs one of the MDP's actions for each state")
+        return one_hot(np.array(columns)[np.argsort(rows)], self.n_actions)
 
     def describe_pair(self, pair: int) -> str:
         """A flat pair index in words, with the MDP's own labels."""

@@ -3,6 +3,7 @@
 import importlib
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from planners import checks
-from planners.ambiguity.base import AmbiguitySet, ConeSet
+from planners.ambiguity.base import AmbiguitySet
+from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.moments import MomentSet
 from planners.ambiguity.wasserstein import Wasserstein
@@ -22,6 +24,13 @@ from planners.solvers.problem import Problem
 from planners.solvers.scaling import Solver, solve_to_scale
 
 METHODS = ("auto", "reference")
+
+
+class _Default(float):
+    """A number that shows that the caller gave none."""
+
+
+DEFAULT_EPSILON = _Default(0.1)
 
 # (family, support) -> the module under planners.solvers for each method, imported when needed.
 _ROUTES: dict[tuple[type, str], tuple[str, str]] = {
@@ -45,6 +54,7 @@ class Plan:
         status: ``"optimal"`` if the two are within tolerance, else ``"feasible"``.
         method: The algorithm that found the policy.
         seconds: The time that planning took.
+        epsilon: The risk level of the promise. None where a stored plan does not say.
     """
 
     policy: Array
@@ -54,6 +64,7 @@ class Plan:
     status: str
     method: str
     seconds: float
+    epsilon: float | None = None
 
     def __post_init__(self) -> None:
         # An edited policy would no longer be the one that the value belongs to.
@@ -86,7 +97,7 @@ def plan(
         NoGuaranteeError: If the set is too large for any finite promise.
     """
     started = time.perf_counter()
-    ambiguity = _fitted(mdp, ambiguity)
+    ambiguity = fitted_set(mdp, ambiguity)
     epsilon = checks.risk_level(epsilon)
     tolerance = checks.number("tolerance", tolerance, 0)
     time_limit = checks.number("time_limit", time_limit, 0, math.inf, "[]")
@@ -97,33 +108,67 @@ def plan(
         policy, occupancy, value, bound, is_optimal, algorithm = solve_to_scale(solve, problem)
         report(value, bound)
     status, seconds = "optimal" if is_optimal else "feasible", time.perf_counter() - started
-    return Plan(policy, occupancy.reshape(mdp.shape), value, bound, status, algorithm, seconds)
+    occupancy = occupancy.reshape(mdp.shape)
+    return Plan(policy, occupancy, value, bound, status, algorithm, seconds, epsilon)
 
 
 def certify(
-    mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = 0.1
+    mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = DEFAULT_EPSILON
 ) -> float:
     """What an (S, A) ``policy``, or a plan's, can promise with probability 1 − ε in the set."""
-    fitted = _fitted(mdp, ambiguity)
-    return fitted.guarantee(_occupancy(mdp, policy), checks.risk_level(epsilon))
+    fitted = fitted_set(mdp, ambiguity)
+    return fitted.guarantee(_occupancy(mdp, policy), epsilon_for(policy, epsilon))
 
 
 def worst_case(
-    mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = 0.1
+    mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = DEFAULT_EPSILON
 ) -> Distribution:
     """A member of the set that breaks a threshold just above the guarantee with probability ε.
 
     It has ``mean``, ``covariance`` and ``sample(n, rng)``, and can be an environment's ``rewards``.
     """
-    fitted = _fitted(mdp, ambiguity)
-    return fitted.worst_distribution(_occupancy(mdp, policy), checks.risk_level(epsilon))
+    fitted = fitted_set(mdp, ambiguity)
+    return fitted.worst_distribution(_occupancy(mdp, policy), epsilon_for(policy, epsilon))
+
+
+def risk(mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, threshold: float) -> float:
+    """The highest chance, in the set, that the expected return falls short of ``threshold``.
+
+    It inverts ``certify``: it is the least ε at which ``threshold`` is guaranteed.
+
+    Args:
+        mdp: The model.
+        policy: (S, A) action probabilities, or a plan.
+        ambiguity: Any set but ``SampleCVaR``, which is not a set of distributions.
+        threshold: A normalised return.
+    """
+    fitted = fitted_set(mdp, ambiguity)
+    return fitted.risk(_occupancy(mdp, policy), checks.number("threshold", threshold))
+
+
+def epsilon_for(policy: object, epsilon: float) -> float:
+    """``epsilon``, with a warning if it is only the default and a plan was made for another."""
+    own = policy.epsilon if isinstance(policy, Plan) else None
+    if isinstance(epsilon, _Default) and own not in (None, epsilon):
+        warnings.warn(
+            f"this plan was made for epsilon {own:g}, but the default {epsilon:g} is used here. "
+            f"Pass epsilon={own:g}, or whichever you mean",
+            stacklevel=3,
+        )
+    return checks.risk_level(epsilon)
 
 
 def _occupancy(mdp: MDP, policy: ArrayLike | Plan) -> Array:
+    if callable(policy) or hasattr(policy, "predict"):
+        raise ValueError(
+            f"this takes a table of probabilities or a Plan, and got a {type(policy).__name__}. "
+            "For a model or any other agent, use drccmdp_gym.certify_agent(agent, env, ambiguity), "
+            "or get its table from drccmdp_gym.policy_of(agent, env)"
+        )
     return mdp.occupancy(policy.policy if isinstance(policy, Plan) else policy).ravel()
 
 
-def _fitted(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:
+def fitted_set(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:
     """The set, checked against the MDP and cleared of unavailable pairs."""
     if not isinstance(mdp, MDP):
         raise ValueError(f"mdp must be an MDP, such as env.unwrapped.mdp; got {mdp!r}")

@@ -22,6 +22,7 @@ EXPECTED = {
     "plan_and_evaluate.py": "KnownMoments promised -81.45 with probability 95%, and kept it on 99.",
     "compare_baseline.py": "planner guarantees -81.45",
     "outside_environment.py": "planned -12.248, earned -12.248",
+    "own_agent.py": "is exact, and held on 99.",
     "from_csv.py": "worn {'run': 0.0, 'service': 1.0}",
 }
 

@@ -1,16 +1,12 @@
 """Stable-Baselines3 agents as fair opponents. Nothing here loads torch until it trains."""
 
-import importlib.util
-import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 
 from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
 from planners import checks
-from planners.extras import optional_module
 
 
 def train_baseline(
@@ -24,7 +20,8 @@ def train_baseline(
 ) -> Any:
     """Train ``"ppo"``, ``"a2c"``, ``"dqn"``, ``"qrdqn"`` or ``"maskable-ppo"``; return SB3's model.
 
-    It trains on copies of ``env``, with its discount and with standardised rewards.
+    It trains on copies of ``env``, through its wrappers, with its discount and standardised
+    rewards.
 
     Args:
         on_progress: Called with the model about twenty times, from the start to the end.

@@ -14,8 +14,8 @@ import numpy as np
 from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
 from drccmdp_gym.cli import common
 from drccmdp_gym.envs.making import make_env
-from drccmdp_gym.evaluation import METHODS
-from drccmdp_gym.experiment.comparison import Row, Settings, compare
+from drccmdp_gym.evaluation.out_of_sample import METHODS
+from drccmdp_gym.experiment.comparison import Comparison, Row, Settings
 from drccmdp_gym.experiment.training_data import DEFAULT_SAMPLES
 from drccmdp_gym.files.writing import write_atomically
 from drccmdp_gym.rewards.families import FAMILIES
@@ -37,13 +37,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="NAME",
-        help=f"separated by spaces or commas: {', '.join([*NAMED_SETS, *BASELINES])}",
+        help=f"separated by spaces or commas: {', '.join([*NAMED_SETS, *BASELINES])}; a saved SB3 "
+        "model, FILE.zip; or FILE.py:FUNCTION. Loading either of the last two runs its code",
     )
-    add("--ambiguity", default="known-moments", help="certifies baselines (default known-moments)")
+    add("--ambiguity", default="known-moments", help="certifies agents (default known-moments)")
     add("--timesteps", type=common.positive, default=DEFAULT_TIMESTEPS, help="for each baseline")
     add("--n-draws", type=common.positive, default=10_000, help="fresh reward vectors to test on")
     add("--n-samples", type=common.positive, help="give every method samples, not the true rewards")
     add("--evaluation", choices=METHODS, help=f"default rollout; exact under {_WORST_CASE}")
+    add("--episode", action="store_true", help="also show what one episode can be promised")
+    add(
+        "--deterministic",
+        action=argparse.BooleanOptionalAction,
+        help="for saved models; by default actor-critics sample and Q-learners do not",
+    )
     add("--plot", type=Path, metavar="FILE", help="save a figure, such as compare.png")
     common.add_model_arguments(parser)
 
@@ -60,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
         format_of(arguments.plot)
     methods = None
     if arguments.methods is not None:
-        methods = list(dict.fromkeys(" ".join(arguments.methods).lower().replace(",", " ").split()))
+        methods = list(dict.fromkeys(name for text in arguments.methods for name in _names(text)))
         if not methods:
             raise ValueError("--methods needs at least one name")
     settings = Settings(
@@ -69,18 +76,20 @@ def run(arguments: argparse.Namespace) -> int:
         timesteps=arguments.timesteps,
         n_draws=arguments.n_draws,
         n_samples=arguments.n_samples,
-        # A worst case has an atom at the threshold, which rollout noise would split in two.
+        # A worst case has an atom at the threshold, which no number of episodes can place.
         evaluation=arguments.evaluation or ("exact" if attack else "rollout"),
         ambiguity=arguments.ambiguity,
         attack=attack,
         options=common.set_options(arguments),
+        episode=arguments.episode,
+        deterministic=arguments.deterministic,
     )
     started = time.perf_counter()
 
     def announce(step: str) -> None:
         print(f"[{time.perf_counter() - started:5.1f} s] {step}", file=sys.stderr, flush=True)
 
-    rows = compare(make_env(arguments.env, **options), methods, settings, announce)
+    rows = list(Comparison(make_env(arguments.env, **options), methods, settings, announce).rows())
     title = (
         f"{arguments.env}, {arguments.rewards or 'default'} rewards, epsilon {settings.epsilon:g}"
     )
@@ -96,49 +105,62 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _names(text: str) -> list[str]:
+    """A path keeps its case, and its spaces and commas if the file exists."""
+    if Path(text).is_file() or Path(text.rpartition(":")[0]).is_file():
+        return [text]
+    names = text.replace(",", " ").split()
+    return [name if "." in name or ":" in name else name.lower() for name in names]
+
+
 def _fields(row: Row) -> dict[str, Any]:
-    fields = {**asdict(row), **asdict(row.evaluation), "policy": row.policy.tolist()}
-    return {key: value for key, value in fields.items() if key not in ("evaluation", "values")}
+    return row.flat() | {"policy": None if row.policy is None else row.policy.tolist()}
 
 
 def _report(title: str, rows: list[Row], settings: Settings) -> str:
     table = [["method", "promise", "held", "95% interval", "mean", "quantile", "time"]]
-    table[0] += ["guarantee"] * settings.attack
+    table[0] += ["guarantee"] * settings.attack + ["one episode"] * settings.episode
     for row in rows:
-        result, mark = row.evaluation, "*" if row.method in BASELINES else ""
+        result, mark = row.evaluation, "*" if row.is_certified else ""
         cells = [row.method + mark, f"{row.promise:.5g}", f"{result.satisfaction:.2%}"]
         cells += ["{:.2%} - {:.2%}".format(*result.interval), f"{result.mean:.5g}"]
         cells += [f"{result.quantile:.5g}", f"{row.seconds:.3f} s"]
         if settings.attack:
             cells.append(f"{row.guarantee:.5g}")
+        if settings.episode:
+            cells.append(f"{row.episode_promise:.5g}")
         table.append(cells)
     target = f"Promised: {100 - 100 * settings.epsilon:g}% of {settings.n_draws:,} fresh draws."
     parts = [f"{title}\n{target}", common.text_table(table)]
     if unproven := [row.method for row in rows if row.status == "feasible"]:
         parts.append(f"Valid, but not proven to be the best promise: {', '.join(unproven)}.")
-    if noisy := [row for row in rows if _is_biased(row)]:
-        rates = ", ".join(f"{row.method} {row.exact_satisfaction:.2%}" for row in noisy)
-        advice = f"Rollout noise biases some rates here. With --evaluation exact they are: {rates}."
+    if estimated := [row.method for row in rows if row.status == "estimated"]:
+        parts.append(f"Estimated from episodes, with about 95% confidence: {', '.join(estimated)}.")
+    if noisy := [row.method for row in rows if row.evaluation.needs_more_episodes]:
+        advice = (
+            f"More episodes would narrow the interval of {', '.join(noisy)}. Where there is a "
+            "table, --evaluation exact needs none."
+        )
         parts.append(textwrap.fill(advice, 88, break_on_hyphens=False))
+    if settings.episode:
+        parts.append(
+            f"A promise is about the expected return. One episode's is for {settings.ambiguity},\n"
+            "with a proven confidence of 95%."
+        )
     if settings.attack:
         parts.append(
             f"Each policy faces the member of {settings.ambiguity} that breaks its promise most\n"
             "often. The guarantee is what it could safely promise in that set."
         )
-    if baselines := [row for row in rows if row.method in BASELINES]:
+    if baselines := [row for row in rows if row.is_certified]:
         parts.append(
-            f"* A baseline promises nothing by itself. This is the guarantee certified for it\n"
+            f"* An agent promises nothing by itself. This is the guarantee certified for it\n"
             f"  under {settings.ambiguity}.\n{_NOTE}"
         )
         parts.append(_promise_table(baselines, settings))
         if baselines[0].rate_at:
             parts.append(_baseline_table(baselines))
     return "\n\n".join(parts)
-
-
-def _is_biased(row: Row) -> bool:
-    low, high = row.evaluation.interval
-    return not low <= row.exact_satisfaction <= high
 
 
 def _promise_table(baselines: list[Row], settings: Settings) -> str:

@@ -41,9 +41,19 @@ def is_bystander(wrapper: Any) -> bool:
     )
 
 
+def tables_of(env: Any) -> dict[int, Any]:
+    """The ``P`` tables by id. They are large and never change, so copies share them."""
+    return {id(vars(layer)["P"]): layer.P for layer in layers(env) if "P" in vars(layer)}
+
+
+def time_limit_of(layer: Any) -> int | None:
+    return vars(layer)["_max_episode_steps"] if type(layer) is gym.wrappers.TimeLimit else None
+
+
 def clone(env: Any, stand_ins: dict[int, Any] | None = None) -> Any:
     """A deep copy, with ``stand_ins`` in place of the objects that have those ids."""
-    memo = dict(stand_ins or {})
+    stand_ins = tables_of(env) | (stand_ins or {})
+    memo = dict(stand_ins)
     try:
         for layer in reversed(list(layers(env))):
             # EzPickle would call the constructor again, which may draw another instance.
@@ -51,7 +61,7 @@ def clone(env: Any, stand_ins: dict[int, Any] | None = None) -> Any:
                 twin = memo[id(layer)] = object.__new__(type(layer))
                 vars(twin).update(copy.deepcopy(vars(layer), memo))
     except TypeError:  # It holds a native simulator, which is what EzPickle is for.
-        memo = dict(stand_ins or {})
+        memo = dict(stand_ins)
     try:
         return copy.deepcopy(env, memo)
     except TypeError as error:

@@ -109,6 +109,11 @@ class RandomRewardEnv(gym.Env):
         state = self._state = successors[bisect_right(cumulative, self._move_rng.random())]
         return state, reward, False, False, {"action_mask": self._masks[state].copy()}
 
+    def place(self, state: int) -> dict[str, Any]:
+        """Move to ``state`` just after a reset, and give the info that goes with it."""
+        self._state = state
+        return {"action_mask": self._masks[state].copy()}
+
     def action_masks(self) -> Mask:
         """The actions available now, as MaskablePPO asks for them."""
         return self.mdp.available[self._state].copy()

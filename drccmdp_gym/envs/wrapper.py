@@ -64,6 +64,7 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.rewards = self._bound(rewards, mean, covariance)
         self.reward_draw = reward_draw
         self._source = episodes.RewardSource(self.rewards, reward_draw)
+        self._mask: Any = None
         self._rng: np.random.Generator | None = None
 
     def reset(
@@ -77,17 +78,29 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if seed is not None or self._rng is None:
             self._rng = stream(seed, "wrapper rewards")
         self._source.start_episode(self._rng, vector)
+        self._mask = info.get("action_mask")
         return self._state, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         action = episodes.index_below("action", action, self.mdp.n_actions)
         state, _, terminated, truncated, info = self.env.step(action)
         reward = self._source.pay(int(self._state) * self.mdp.n_actions + action)
-        self._state = state
+        self._state, self._mask = state, info.get("action_mask")
         return state, reward, terminated, truncated, info
 
     def action_masks(self) -> Mask:
-        return self.mdp.available[self._state].copy()
+        """The actions that the table offers, less those that the environment's info rules out."""
+        offered = self.mdp.available[self._state]
+        return offered & (np.shape(self._mask) != offered.shape or np.asarray(self._mask, bool))
+
+    def place(self, state: int) -> dict[str, Any]:
+        """Move to ``state`` just after a reset, and give the info that goes with it."""
+        core: Any = self.unwrapped
+        self._state = core.s = state  # Where Gymnasium's own tabular environments keep it.
+        if self._mask is None or not hasattr(core, "action_mask"):
+            return {}
+        self._mask = core.action_mask(state)
+        return {"action_mask": self._mask}
 
     def _bound(self, rewards: Any, mean: Array, covariance: Any) -> Distribution:
         """Bind the rewards to the real pairs, or else to all, and silence the terminal's."""

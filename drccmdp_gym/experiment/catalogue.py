@@ -1,21 +1,24 @@
 """From what a user lists as a method to the method."""
 
 import importlib
+import inspect
 import re
 import runpy
-from collections.abc import Callable
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from drccmdp_gym.baselines.algorithms import BASELINES
-from drccmdp_gym.experiment.methods import Baseline, Method, Planner, Plugin
+from drccmdp_gym.experiment.methods import Agent, Baseline, Method, Planner, Plugin, SavedModel
 from planners import checks
 from planners.ambiguity.named import NAMED_SETS
 
 
 def name_of(entry: Any) -> str:
-    if isinstance(entry, str):
-        return entry
+    if isinstance(entry, str | PathLike):
+        return str(entry)
+    if not callable(entry):
+        return type(entry).__name__
     # Without an address, which would change from run to run.
     return getattr(entry, "__name__", re.sub(r" at 0x[0-9a-fA-F]+", "", repr(entry)))
 
@@ -23,17 +26,40 @@ def name_of(entry: Any) -> str:
 def method_for(
     entry: Any, name: str, setting: str, options: dict[str, Any], timesteps: int, folder: Path
 ) -> Method:
-    """``entry`` names a set, a baseline or a function, or is one. Files are under ``folder``."""
-    if callable(entry):
-        return Plugin(name, setting, entry, options)
-    if ":" in str(entry):
-        return Plugin(name, setting, _imported(entry, folder), options)
-    if checks.choice("method", entry, [*NAMED_SETS, *BASELINES]) in NAMED_SETS:
-        return Planner(name, setting, entry, options)
-    return Baseline(name, setting, entry, {"timesteps": timesteps} | options)
+    """``entry`` names a set, a baseline, a saved model or a function, or is an agent or a function.
+
+    Files are relative to ``folder``.
+    """
+    if isinstance(entry, str | PathLike):
+        entry = str(entry)
+        if entry.lower().endswith(".zip"):
+            if not (folder / entry).is_file():
+                raise ValueError(f"there is no saved model {folder / entry}")
+            return Agent(name, setting, SavedModel(entry, (folder / entry).read_bytes()), options)
+        if ":" in entry:
+            entry = _imported(entry, folder)
+        elif checks.choice("method", entry, [*NAMED_SETS, *BASELINES]) in NAMED_SETS:
+            return Planner(name, setting, entry, options)
+        else:
+            return Baseline(name, setting, entry, {"timesteps": timesteps} | options)
+    return (Plugin if _is_plugin(entry) else Agent)(name, setting, entry, options)
 
 
-def _imported(reference: str, folder: Path) -> Callable[..., Any]:
+def _is_plugin(entry: Any) -> bool:
+    """A function that needs just one argument is an agent, and any other is a plug-in."""
+    if not callable(entry) or hasattr(entry, "predict"):
+        return False
+    try:
+        parameters = inspect.signature(entry).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    needed = [each for each in parameters if each.kind in positional and each.default is each.empty]
+    takes_more = any(each.kind is each.VAR_POSITIONAL for each in parameters)
+    return len(needed) != 1 or takes_more or needed[0].name == "mdp"
+
+
+def _imported(reference: str, folder: Path) -> Any:
     """``module:function``, or ``file.py:function``."""
     where, _, name = reference.rpartition(":")
     try:
@@ -44,6 +70,6 @@ def _imported(reference: str, folder: Path) -> Callable[..., Any]:
             namespace = vars(importlib.import_module(where))
     except Exception as error:
         raise ValueError(f"could not load {reference}: {type(error).__name__}: {error}") from None
-    if not callable(namespace.get(name)):
+    if namespace.get(name) is None:
         raise ValueError(f"{where} has no function {name}")
     return namespace[name]

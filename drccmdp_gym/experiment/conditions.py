@@ -21,7 +21,9 @@ class Condition(ABC):
         """Raise now what every test would raise later."""
 
     @abstractmethod
-    def rewards(self, model: Model, seed: int, policy: Array, promise: float) -> Distribution: ...
+    def rewards(
+        self, model: Model, seed: int, occupancy: Array, promise: float
+    ) -> Distribution: ...
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Drift(Condition):
             raise ValueError(f"{next(iter(self.parameters))} needs a family")
         self._bound(model)
 
-    def rewards(self, model: Model, seed: int, policy: Array, promise: float) -> Distribution:
+    def rewards(self, model: Model, seed: int, occupancy: Array, promise: float) -> Distribution:
         return self._bound(model)
 
     def _bound(self, model: Model) -> Distribution:
@@ -67,5 +69,5 @@ class WorstCase(Condition):
     def check(self, model: Model) -> None:
         self.ambiguity(model, seed=0)
 
-    def rewards(self, model: Model, seed: int, policy: Array, promise: float) -> Distribution:
-        return worst_case_for_promise(model.mdp, policy, self.ambiguity(model, seed), promise)
+    def rewards(self, model: Model, seed: int, occupancy: Array, promise: float) -> Distribution:
+        return worst_case_for_promise(occupancy, self.ambiguity(model, seed), promise)

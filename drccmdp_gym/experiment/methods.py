@@ -9,30 +9,39 @@ from typing import Any, ClassVar, NamedTuple
 
 import gymnasium as gym
 
-from drccmdp_gym.agents import policy_of
+from drccmdp_gym.agents.adapter import actor_of, plan_of
+from drccmdp_gym.agents.behaviour import Behaviour
 from drccmdp_gym.baselines import train_baseline
 from drccmdp_gym.baselines.algorithms import BASELINES
 from drccmdp_gym.envs.model import copy_of, model_of
+from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.randomness.streams import stream
 from drccmdp_gym.rewards import Resampled
-from planners import MDP, AmbiguitySet, Plan, calibrate, checks, plan
+from planners import AmbiguitySet, Plan, calibrate, checks, plan
 from planners.ambiguity.named import NAMED_SETS
-from planners.arrays import Array
 from planners.calibration import size_parameter
+from planners.extras import optional_module
 
 CALIBRATED = "calibrated"
 
 
 class Proposal(NamedTuple):
-    """A method's policy for one ε."""
+    """A method's way of acting, for one ε."""
 
-    policy: Array
+    behaviour: Behaviour
     #: What the method itself promises. One that only acts promises nothing.
     claim: float | None = None
     status: str | None = None
     #: The set's radius or scale, where it has one.
     size: float | None = None
+
+
+class SavedModel(NamedTuple):
+    """An SB3 file's bytes, which travel to workers and key a cell as they are."""
+
+    name: str
+    content: bytes
 
 
 class Fit(NamedTuple):
@@ -54,11 +63,11 @@ class Method(ABC):
     base: Any
     options: dict[str, Any] = field(default_factory=dict)
 
-    #: Whether it learns by stepping the environment. One such fit serves every ε.
+    #: Whether it acts in the environment, and is not given the MDP. One such fit serves every ε.
     learns: ClassVar[bool] = False
 
     @abstractmethod
-    def check(self, mdp: MDP, data: TrainingData) -> None:
+    def check(self, env: gym.Env, data: TrainingData) -> None:
         """Raise now what every fit would raise later."""
 
     @abstractmethod
@@ -70,7 +79,7 @@ class Planner(Method):
         """Its set, at the default size if that is left to calibration."""
         return data.ambiguity(self.base, self._parts()[0])
 
-    def check(self, mdp: MDP, data: TrainingData) -> None:
+    def check(self, env: gym.Env, data: TrainingData) -> None:
         _, controls, calibrated = self._parts()
         checks.number("time_limit", controls.get("time_limit", 60), 0)
         checks.number("confidence", controls.get("confidence", 0.9), 0, 1)
@@ -78,12 +87,13 @@ class Planner(Method):
             size_parameter(self.base, calibrated)
             if not data.n_samples:
                 raise ValueError(f"calibrating {self.name} needs n_samples")
-        self.ambiguity(data).fitted(mdp)
+        self.ambiguity(data).fitted(model_of(env).mdp)
 
     def fit(self, env: gym.Env, data: TrainingData, epsilons: list[float]) -> Fit:
-        return Fit([self._propose(model_of(env).mdp, data, epsilon) for epsilon in epsilons])
+        return Fit([self._propose(env, data, epsilon) for epsilon in epsilons])
 
-    def _propose(self, mdp: MDP, data: TrainingData, epsilon: float) -> Proposal:
+    def _propose(self, env: gym.Env, data: TrainingData, epsilon: float) -> Proposal:
+        mdp = model_of(env).mdp
         options, controls, calibrated = self._parts()
         if calibrated is None:
             ambiguity = self.ambiguity(data)
@@ -93,7 +103,7 @@ class Planner(Method):
             controls |= {"parameter": calibrated, "seed": stream(data.seed, "calibration")}
             found = calibrate(mdp, data.samples, self.base, epsilon, **controls, **options)
             result, size = found.plan, found.size
-        return Proposal(result.policy, result.value, result.status, size)
+        return Proposal(_in_model(result.policy, env), result.value, result.status, size)
 
     def _parts(self) -> tuple[dict[str, Any], dict[str, Any], str | None]:
         """The set's options, the solver's, and the name of the option to calibrate."""
@@ -112,20 +122,57 @@ class Baseline(Method):
 
     learns = True
 
-    def check(self, mdp: MDP, data: TrainingData) -> None:
+    def check(self, env: gym.Env, data: TrainingData) -> None:
         BASELINES[self.base].check_options(self.options)
         checks.count("timesteps", self.options["timesteps"])
 
     def fit(self, env: gym.Env, data: TrainingData, epsilons: list[float]) -> Fit:
-        env = copy_of(env, Resampled(data.samples) if data.n_samples else None)
-        mdp, curve = model_of(env).mdp, []
+        arena = copy_of(env, Resampled(data.samples)) if data.n_samples else env
+        curve: list[tuple[int, float]] = []
+        has_table = True
 
         def record(model: Any) -> None:
-            occupancy = mdp.occupancy(policy_of(model, env)).ravel()
-            curve.append((model.num_timesteps, float(occupancy @ data.rewards.mean)))
+            nonlocal has_table
+            if has_table:
+                seen = Behaviour(model, env, lifts="all")
+                if has_table := not seen.no_exact_returns:
+                    curve.append((model.num_timesteps, float(seen.occupancy @ data.rewards.mean)))
 
-        model = train_baseline(self.base, env, seed=data.seed, on_progress=record, **self.options)
-        return Fit([Proposal(policy_of(model, env))] * len(epsilons), curve)
+        model = train_baseline(self.base, arena, seed=data.seed, on_progress=record, **self.options)
+        proposal = Proposal(Behaviour(model, env, lifts="all"))
+        return Fit([proposal] * len(epsilons), curve or None)
+
+
+class Agent(Method):
+    """The user's own agent, trained elsewhere. Its one option is ``deterministic``."""
+
+    learns = True
+
+    def check(self, env: gym.Env, data: TrainingData) -> None:
+        for key in self.options:
+            checks.choice(f"{self.name} option", key, ["deterministic"])
+        actor_of(self._agent(), env, self.options.get("deterministic"))
+
+    def fit(self, env: gym.Env, data: TrainingData, epsilons: list[float]) -> Fit:
+        agent = self._agent()
+        behaviour = Behaviour(agent, env, self.options.get("deterministic"), lifts="all")
+        plan = None if self.options.get("deterministic") else plan_of(agent)
+        return Fit(
+            [
+                Proposal(behaviour, plan.value, "claimed")
+                if plan is not None and plan.epsilon == epsilon
+                else Proposal(behaviour)
+                for epsilon in epsilons
+            ]
+        )
+
+    def _agent(self) -> Any:
+        if not isinstance(self.base, SavedModel):
+            return self.base
+        optional_module("stable_baselines3", "sb3")
+        from drccmdp_gym.agents.sb3 import load_model
+
+        return load_model(self.base.content, self.base.name)
 
 
 class Plugin(Method):
@@ -133,7 +180,7 @@ class Plugin(Method):
 
     base: Callable[..., Any]
 
-    def check(self, mdp: MDP, data: TrainingData) -> None:
+    def check(self, env: gym.Env, data: TrainingData) -> None:
         try:
             inspect.signature(self.base).bind(None, None, None, None, **self.options)
         except TypeError as error:
@@ -142,15 +189,27 @@ class Plugin(Method):
             ) from None
 
     def fit(self, env: gym.Env, data: TrainingData, epsilons: list[float]) -> Fit:
-        return Fit([self._propose(model_of(env).mdp, data, epsilon) for epsilon in epsilons])
+        return Fit([self._propose(env, data, epsilon) for epsilon in epsilons])
 
-    def _propose(self, mdp: MDP, data: TrainingData, epsilon: float) -> Proposal:
+    def _propose(self, env: gym.Env, data: TrainingData, epsilon: float) -> Proposal:
+        mdp = model_of(env).mdp
         rng = stream(data.seed, "plug-in")
         # Copies, since other methods get these too.
         answer = self.base(copy.deepcopy(mdp), data.samples.copy(), epsilon, rng, **self.options)
         if isinstance(answer, Plan):
             answer = answer.policy, answer.value
-        if not isinstance(answer, tuple):
-            return Proposal(mdp.checked_policy(answer))
-        policy, value = answer
-        return Proposal(mdp.checked_policy(policy), checks.number("the promise", value), "claimed")
+        if answer is None:
+            raise ValueError(f"{self.name} must return a policy, but it is None")
+        policy, *promise = answer if isinstance(answer, tuple) else [answer]
+        if callable(policy) or hasattr(policy, "predict"):
+            behaviour = Behaviour(policy, env, lifts="all")
+        else:
+            behaviour = _in_model(policy, env)
+        if not promise:
+            return Proposal(behaviour)
+        return Proposal(behaviour, checks.number("the promise", *promise), "claimed")
+
+
+def _in_model(policy: Any, env: gym.Env) -> Behaviour:
+    """A table that was made for the MDP acts in it directly, beneath any wrappers."""
+    return Behaviour(policy, RandomRewardEnv(*model_of(env)))

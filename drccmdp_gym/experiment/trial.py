@@ -1,32 +1,43 @@
 """One seed of an experiment: every method gets the same training data and the same test draws."""
 
+import copy
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
-from drccmdp_gym.envs.model import model_of
-from drccmdp_gym.evaluation import Evaluation, evaluate_under
+from drccmdp_gym.agents.behaviour import Behaviour, horizon_for
+from drccmdp_gym.envs.model import Model, model_of
+from drccmdp_gym.envs.stage import active_layers
+from drccmdp_gym.envs.survey import survey
+from drccmdp_gym.evaluation.certificates import Certificate, mean_certificate
+from drccmdp_gym.evaluation.out_of_sample import OutOfSampleTest
+from drccmdp_gym.evaluation.pool import Pool, source_for
+from drccmdp_gym.evaluation.statistics import Evaluation
 from drccmdp_gym.experiment.conditions import Condition
 from drccmdp_gym.experiment.methods import Method, Planner, Proposal
 from drccmdp_gym.experiment.training_data import TrainingData
-from planners import MDP, AmbiguitySet, certify
+from drccmdp_gym.randomness.streams import stream
+from planners import MDP, AmbiguitySet
 from planners.ambiguity.cvar import value_at_risk
 from planners.arrays import Array
 
 
 class Result(NamedTuple):
-    """A policy for one ε, with the three things that can be promised for it."""
+    """A way of acting for one ε, with the three things that can be promised for it."""
 
-    policy: Array
+    behaviour: Behaviour
     #: What the method itself promises, if anything, and on what grounds.
     claim: float | None
     status: str | None
     size: float | None
+    #: Its flat occupancy: exact where it has a table, and otherwise estimated from episodes.
+    occupancy: Array
     #: Its guarantee in the trial's certifying set, which is built from the training data.
-    certified_guarantee: float
+    certificate: Certificate
     #: The ε-quantile of its returns on the training samples. None for a planner that saw none.
     sample_quantile: float | None
 
@@ -81,23 +92,39 @@ class Trial:
         with_episodes: bool = False,
     ) -> Evaluation:
         """Test ``promise`` on fresh draws: the ones that ``evaluate`` makes from this seed."""
-        rewards = condition.rewards(model_of(self.env), self.seed, result.policy, promise)
-        return evaluate_under(
-            rewards,
-            result.policy,
-            self.env,
-            promise,
-            epsilon=epsilon,
-            n_draws=self.n_draws,
-            method=method,
-            seed=self.seed,
-            with_episodes=with_episodes,
-        )
+        behaviour = copy.copy(result.behaviour)
+        rewards = condition.rewards(model_of(self.env), self.seed, result.occupancy, promise)
+        if rewards is not behaviour.model.rewards:
+            behaviour.model = Model(self.mdp, rewards, "episode")
+        method = "rollout" if behaviour.no_exact_returns else method
+        test = OutOfSampleTest(promise, epsilon, self.n_draws, method, self.seed)
+        return replace(test, with_episodes=with_episodes).run(behaviour)
+
+    def certify(self, behaviour: Behaviour, ambiguity: AmbiguitySet, epsilon: float) -> Certificate:
+        return mean_certificate(behaviour, ambiguity.fitted(self.mdp), epsilon, seed=self.seed)
 
     def _result(self, proposal: Proposal, epsilon: float, has_samples: bool) -> Result:
-        guarantee = certify(self.mdp, proposal.policy, self.certifying_set, epsilon)
-        quantile = None
-        if has_samples:
-            returns = self.data.samples @ self.mdp.occupancy(proposal.policy).ravel()
-            quantile = value_at_risk(returns, epsilon)
-        return Result(*proposal, guarantee, quantile)
+        behaviour = proposal.behaviour
+        certificate = self.certify(behaviour, self.certifying_set, epsilon)
+        if behaviour.no_exact_returns:
+            with source_for(behaviour, stream(self.seed, "occupancy"), False) as source:
+                pool = Pool(source, self.mdp.discount, certificate.n_episodes)
+            occupancy = pool.visits.mean(axis=0)
+        else:
+            occupancy = behaviour.occupancy
+        quantile = value_at_risk(self.data.samples @ occupancy, epsilon) if has_samples else None
+        return Result(*proposal, occupancy, certificate, quantile)
+
+
+def check_instance(env: gym.Env) -> None:
+    """Refuse wrappers that would give agents another problem than the one that planners solve."""
+    found = survey(env, horizon_for(model_of(env).mdp.discount), "all", needs_masks=False)
+    payment, cause = found.payment, found.no_returns
+    if not cause and payment and (payment.slope != 1 or payment.reshape or np.any(payment.offsets)):
+        cause = "they change the rewards"
+    if cause:
+        names = ", ".join(type(layer).__name__ for layer in active_layers(env))
+        raise ValueError(
+            f"methods cannot be compared through {names}: {cause}, and planners know only the MDP "
+            "beneath. Take that wrapper off, or use evaluate on each agent"
+        )

@@ -19,6 +19,7 @@ def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) ->
         "status": plan.status,
         "method": plan.method,
         "seconds": plan.seconds,
+        "epsilon": plan.epsilon,
         "settings": settings or {},
         "states": list(range(n_states) if mdp is None else mdp.state_labels),
         "actions": list(range(n_actions) if mdp is None else mdp.action_labels),
@@ -53,8 +54,18 @@ def load_plan(path: FilePath) -> Plan:
             checks.choice("status", document["status"], ("optimal", "feasible")),
             str(document["method"]),
             checks.number("seconds", document["seconds"]),
+            _epsilon(document),
         )
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the field {error} is missing") from None
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _epsilon(document: dict[str, Any]) -> float | None:
+    """The first release wrote it only among the command's settings, which may hold anything."""
+    if "epsilon" in document:
+        return None if document["epsilon"] is None else checks.risk_level(document["epsilon"])
+    settings = document.get("settings")
+    noted = settings.get("epsilon") if isinstance(settings, dict) else None
+    return noted if isinstance(noted, float) and 0 < noted < 1 else None

@@ -66,7 +66,7 @@ def refuse_computed_summaries(sheet: Sheet, lines: pd.Index, values: Array) -> N
 def _chance(above: Array, last: Array, rounding: Array) -> float:
     """About how often a draw would come this near to ``last`` in every column."""
     # What is left of each column's spread, given the columns before it.
-    left = np.abs(np.linalg.qr(above - above.mean(axis=0), mode="r").diagonal())
+    left = np.abs(np.diagonal(np.linalg.qr(above - above.mean(axis=0), mode="r")))
     spreads = np.pad(left, (0, len(last) - len(left))) / np.sqrt(len(above))
     # Draws of a few levels tie often. One tie is the minimum or the maximum itself.
     ties = ((np.abs(above - last) <= rounding).sum(axis=0) - 1) / len(above)

@@ -11,9 +11,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from drccmdp_gym.envs.model import model_of
-from drccmdp_gym.evaluation import Evaluation
+from drccmdp_gym.envs.stage import active_layers
+from drccmdp_gym.evaluation.statistics import Evaluation
 from drccmdp_gym.experiment.conditions import Condition
-from drccmdp_gym.experiment.methods import Method
+from drccmdp_gym.experiment.methods import Method, Plugin
 from drccmdp_gym.experiment.trial import Result, Trial
 from drccmdp_gym.study.definition import NOMINAL, Study
 from drccmdp_gym.study.fingerprint import Fingerprinter
@@ -48,12 +49,16 @@ class Cell:
             parts.append(f"{self.n_samples} samples")
         return ", ".join([*filter(None, parts), f"seed {self.seed}"])
 
+    def needs_env(self, env: gym.Env) -> bool:
+        """Whether more of the environment matters than its model."""
+        return self.method.learns or (isinstance(self.method, Plugin) and bool(active_layers(env)))
+
     def key(self, env: gym.Env, software: Software, fingerprint: Fingerprinter) -> str:
         """A digest of all that determines the outcome. A changed cell is another cell."""
         method = self.method
         options = dict(sorted(method.options.items()))
         settings = [self.epsilons, self.n_samples, self.seed, self.n_draws, self.certifier]
-        instance = [*model_of(env), env if method.learns else None]
+        instance = [*model_of(env), env if self.needs_env(env) else None]
         return fingerprint([software, instance, method.base, options, settings, self.tests])[:32]
 
 
@@ -94,15 +99,17 @@ def _tested(
     trial: Trial, result: Result, epsilon: float, tests: dict[str, Condition]
 ) -> dict[str, Any]:
     promise = result.sample_quantile if result.claim is None else result.claim
+    table = result.behaviour.table
     assert promise is not None
     return {
         "epsilon": epsilon,
         "promise": promise,
-        "status": result.status or "empirical",
+        "status": result.status
+        or ("estimated" if result.behaviour.no_exact_returns else "empirical"),
         "size": result.size,
-        "certified_guarantee": result.certified_guarantee,
+        "certified_guarantee": result.certificate.value,
         "sample_quantile": result.sample_quantile,
-        "policy": result.policy.tolist(),
+        "policy": None if table is None else table.tolist(),
         "tests": {
             name: _scores(trial.score(result, promise, epsilon, condition), epsilon, name)
             for name, condition in tests.items()

@@ -17,6 +17,7 @@ from drccmdp_gym.experiment.catalogue import method_for, name_of
 from drccmdp_gym.experiment.conditions import Condition, Drift, WorstCase
 from drccmdp_gym.experiment.methods import CALIBRATED, Method
 from drccmdp_gym.experiment.training_data import TrainingData
+from drccmdp_gym.experiment.trial import check_instance
 from drccmdp_gym.files.text import FilePath, read_text
 from drccmdp_gym.study import sources
 from drccmdp_gym.study.fingerprint import Fingerprinter
@@ -119,6 +120,7 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
             'env = "MachineReplacement-v0" and methods = ["gaussian"]'
         )
     instance = make_env(source["env"], **_table("env_options", source["env_options"]))
+    check_instance(instance)
     model = model_of(instance)
     seeds = source["seeds"]
     if not isinstance(seeds, list | tuple | range):
@@ -138,7 +140,7 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
     certifier = source["ambiguity"], _table("ambiguity_options", source["ambiguity_options"])
     data.ambiguity(*certifier).fitted(model.mdp)
     for method in methods:
-        method.check(model.mdp, data)
+        method.check(instance, data)
     tests = _tests(_table("tests", source["tests"]))
     for condition in tests.values():
         condition.check(model)

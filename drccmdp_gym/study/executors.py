@@ -28,13 +28,13 @@ def run_cells(
 ) -> Finished:
     if scheduler is None and jobs == 1:
         return ((key, run_cell(cell, env)) for key, cell in cells.items())
-    # Only a method that learns needs more than the model.
     envs = {
-        learns: packed(env if learns else RandomRewardEnv(*model_of(env)), origin.modules)
-        for learns in {cell.method.learns for cell in cells.values()}
+        whole: packed(env if whole else RandomRewardEnv(*model_of(env)), origin.modules)
+        for whole in {cell.needs_env(env) for cell in cells.values()}
     }
     parcels = {
-        key: (packed(cell, origin.modules), envs[cell.method.learns]) for key, cell in cells.items()
+        key: (packed(cell, origin.modules), envs[cell.needs_env(env)])
+        for key, cell in cells.items()
     }
     if scheduler is None:
         return _run_locally(parcels, origin, jobs)

@@ -165,12 +165,14 @@ class Figures:
     def policies(self) -> Figure:
         """Each method's probability of each action in each state, averaged over seeds."""
         mdp = self._mdp
-        figure, panels = _grid(
-            max(len(self._promises), 1), 3, (3.4, 1.0 + 0.15 * min(mdp.n_actions, 12))
-        )
+        tables = {
+            label: np.mean([promise["policy"] for promise in promises], axis=0)
+            for label, promises in self._promises.items()
+            if all(promise["policy"] for promise in promises)
+        }
+        figure, panels = _grid(max(len(tables), 1), 3, (3.4, 1.0 + 0.15 * min(mdp.n_actions, 12)))
         image = None
-        for axes, (label, promises) in zip(panels, self._promises.items(), strict=False):
-            table = np.mean([promise["policy"] for promise in promises], axis=0)
+        for axes, (label, table) in zip(panels, tables.items(), strict=False):
             image = axes.imshow(
                 np.where(mdp.available, table, np.nan).T, vmin=0, vmax=1, aspect="auto"
             )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from drccmdp_gym.evaluation import clopper_pearson
+from drccmdp_gym.evaluation.statistics import clopper_pearson
 from drccmdp_gym.study.cells import Cell, Outcome
 
 SETTING = ["method", "setting", "n_samples", "epsilon", "test"]

@@ -1,11 +1,13 @@
 """The sample CVaR, which risk-averse RL papers maximise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from planners.ambiguity import transport
-from planners.ambiguity.base import SampleSet
+from planners.ambiguity.base import RiskCurve
+from planners.ambiguity.sampled import SampleSet
 from planners.arrays import Array
 from planners.distributions import Atoms, Distribution
 
@@ -20,6 +22,12 @@ class SampleCVaR(SampleSet):
 
     def guarantee(self, occupancy: Array, epsilon: float) -> float:
         return conditional_value_at_risk(self.samples @ occupancy, epsilon)
+
+    def risk_curve(self, occupancies: Any) -> RiskCurve:
+        raise ValueError(
+            "SampleCVaR is a measure of risk and not a set of distributions, so it has no chance "
+            "of falling short. For the samples' own, use Wasserstein(samples, radius=0)"
+        )
 
     def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
         return Atoms(self.samples, np.full(len(self.samples), 1 / len(self.samples)))

@@ -9,10 +9,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import scipy
 
 from planners import checks
-from planners.ambiguity.base import ConeSet
+from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
 from planners.distributions import Distribution, ReweightedGaussian
 from planners.errors import NoGuaranteeError
@@ -86,6 +87,24 @@ class PhiDivergence(ConeSet):
 
     def kappa(self, epsilon: float) -> float:
         return float(-scipy.special.ndtri_exp(_LOG_TAIL[self.divergence](epsilon, self.radius)))
+
+    def tail(self, margins: Array) -> Array:
+        chance, radius = scipy.special.ndtr(-margins), self.radius
+        if self.divergence == "variation":
+            return chance + radius / 2
+        if self.divergence == "chi2":
+            return chance + np.sqrt(radius * chance * (1 - chance))
+        if self.divergence == "hellinger":
+            angle = np.arcsin(np.sqrt(chance)) + 2 * math.asin(math.sqrt(min(radius, 2)) / 2)
+            return np.sin(np.minimum(angle, math.pi / 2)) ** 2
+        failing, holding = scipy.special.log_ndtr(-margins), scipy.special.log_ndtr(margins)
+        low, high = chance, np.ones(len(chance))
+        for _ in range(50):
+            risk = (low + high) / 2
+            entropy = scipy.special.entr(risk) + scipy.special.entr(1 - risk)
+            is_inside = -entropy - risk * failing - (1 - risk) * holding <= radius
+            low, high = np.where(is_inside, risk, low), np.where(is_inside, high, risk)
+        return high
 
     def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
         direction = self.covariance.harmful_direction(occupancy)

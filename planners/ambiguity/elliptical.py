@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from planners import checks
-from planners.ambiguity.base import ConeSet
+from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
 from planners.distributions import Atoms, Distribution, Elliptical
 from planners.labels import Labelled, read_draws
@@ -30,6 +30,9 @@ class Expectation(ConeSet):
     def kappa(self, epsilon: float) -> float:
         return 0.0
 
+    def tail(self, margins: Array) -> Array:
+        return 1.0 * (margins < 0)
+
     def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
         return Atoms(self.mean[None], np.ones(1))
 
@@ -40,6 +43,9 @@ class Gaussian(ConeSet):
 
     def kappa(self, epsilon: float) -> float:
         return float(-scipy.special.ndtri(epsilon))
+
+    def tail(self, margins: Array) -> Array:
+        return scipy.special.ndtr(-margins)
 
     def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
         return Elliptical(self.mean, self.covariance)
@@ -59,6 +65,9 @@ class StudentT(ConeSet):
         if epsilon == 0.5:  # The numerical quantile can miss zero, and κ's sign matters.
             return 0.0
         return float(-scipy.special.stdtrit(self.df, epsilon) * np.sqrt(1 - 2 / self.df))
+
+    def tail(self, margins: Array) -> Array:
+        return scipy.special.stdtr(self.df, -margins / np.sqrt(1 - 2 / self.df))
 
     def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
         return Elliptical(self.mean, self.covariance, self.df)

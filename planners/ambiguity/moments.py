@@ -1,5 +1,6 @@
 """Sets that know only moments: the paper's D1, D2 and D3, with full or nonnegative support."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +9,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from planners import checks
-from planners.ambiguity.base import SUPPORTS, ConeSet
+from planners.ambiguity.base import SUPPORTS
 from planners.ambiguity.completion import check_nonnegative_moments, complete
+from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.two_point import Attack, TwoPointForm
 from planners.arrays import Array, Mask
 from planners.distributions import Atoms, Distribution, SpikeAndSigns
@@ -61,6 +63,26 @@ class MomentSet(ConeSet):
 
     def kappa(self, epsilon: float) -> float:
         return self.two_point_form(epsilon).kappa
+
+    def tail(self, margins: Array) -> Array:
+        form = self.two_point_form(0.5)  # Its bounds do not depend on ε.
+        shift = min(form.mean_bound, math.inf if form.centered else form.scale)
+        spread = form.scale if form.centered else form.scale - shift
+        beyond = np.maximum(margins - math.sqrt(shift), 0)
+        risks = np.divide(spread, spread + beyond**2, out=np.ones(len(beyond)), where=beyond > 0)
+        if form.centered:
+            return risks
+        # Far enough out, the bound on the mean is slack and only Chebyshev's inequality is left.
+        chebyshev = form.scale / np.maximum(margins, math.sqrt(form.scale)) ** 2
+        return np.where(
+            (margins > 0) & (chebyshev * form.scale <= form.mean_bound), chebyshev, risks
+        )
+
+    def risk(self, occupancy: Array, threshold: float) -> float:
+        free = super().risk(occupancy, threshold)
+        if self.support == "full":
+            return free
+        return 0.0 if threshold <= 0 else min(free, self.bracket_risk(occupancy, threshold)[1])
 
     def guarantee(self, occupancy: Array, epsilon: float) -> float:
         if self.support == "full":

@@ -6,11 +6,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from planners import checks
-from planners.ambiguity.base import AmbiguitySet, ConeSet, SampleSet
+from planners.ambiguity.base import AmbiguitySet
+from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.divergence import PhiDivergence
 from planners.ambiguity.elliptical import Expectation, Gaussian, StudentT
 from planners.ambiguity.moments import BoundedCovariance, BoundedMoments, KnownMoments
+from planners.ambiguity.sampled import SampleSet
 from planners.ambiguity.wasserstein import Wasserstein
 
 

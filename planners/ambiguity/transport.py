@@ -57,3 +57,13 @@ def clipped_moves(points: Array, direction: Array, weights: Array, level: Array 
         if np.array_equal(still_free, free):
             return np.where(free, moves, points * (weights > 0))
         free = still_free
+
+
+def movable_share(costs: Array, budgets: Array) -> Array:
+    """The share of each row that its budget can move, cheapest first. The rows must be sorted."""
+    spent = np.cumsum(np.maximum(costs, 0), axis=1)
+    n_whole = np.sum(spent <= budgets[:, None], axis=1)
+    rows, last = np.arange(len(costs)), np.minimum(n_whole, costs.shape[1] - 1)
+    price = np.maximum(costs[rows, last], 1e-300)
+    part = np.clip(budgets - (spent[rows, last] - price), 0, price) / price
+    return np.minimum(n_whole + part, costs.shape[1]) / costs.shape[1]

@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy
 
 from planners import checks
 from planners.ambiguity import transport
-from planners.ambiguity.base import SUPPORTS, SampleSet
+from planners.ambiguity.base import SUPPORTS, RiskCurve
+from planners.ambiguity.sampled import SampleSet
 from planners.arrays import Array, Indices, Mask
 from planners.clock import OutOfTimeError
 from planners.distributions import Atoms, Distribution
@@ -100,6 +102,29 @@ class Wasserstein(SampleSet):
         except OutOfTimeError:
             return level
         return max(level, root - 4e-15 * highest)
+
+    def risk_curve(self, occupancies: Any) -> RiskCurve:
+        returns = np.sort(occupancies @ self.samples.T, axis=1)
+        budgets = self.budget * np.sqrt((occupancies * occupancies).sum(axis=1))
+        rounding = 1e-15 * np.abs(returns[:, returns.shape[1] // 2, None])
+
+        def curve(threshold: Any) -> Array:
+            margins = returns - np.reshape(threshold, (-1, 1))
+            below = np.mean(margins < -rounding, axis=1)
+            if not self.radius:
+                return below
+            return np.where(budgets > 0, transport.movable_share(margins, budgets), below)
+
+        return curve
+
+    def risk(self, occupancy: Array, threshold: float) -> float:
+        if not self.is_clipped:
+            return super().risk(occupancy, threshold)
+        if threshold <= 0:
+            return 0.0
+        moves = transport.clipped_moves(self.samples, occupancy, occupancy, threshold)
+        costs = np.sort(np.linalg.norm(moves, axis=1))
+        return float(transport.movable_share(costs[None], np.array([self.budget]))[0])
 
     def falls_short(self, occupancy: Array, epsilon: float, level: float) -> bool:
         """A quick test that the clipped guarantee is at most ``level``, with no root to find."""

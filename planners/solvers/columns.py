@@ -8,7 +8,7 @@ stochastic one: a Newton step taken in each state separately. Only products with
 
 import numpy as np
 
-from planners.ambiguity.base import ConeSet
+from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
 from planners.solvers import interior
 from planners.solvers.mixture import Mixture

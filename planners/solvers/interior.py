@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planners.ambiguity.base import ConeSet
+from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
 from planners.solvers.occupancies import answer_from, occupancy_program
 from planners.solvers.problem import Answer, Problem

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from planners.ambiguity.base import ConeSet
+from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
 
 _MAX_COLUMNS = 80

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.ambiguity.base import SampleSet
+from planners.ambiguity.sampled import SampleSet
 from planners.arrays import Array, one_hot
 from planners.clock import OutOfTimeError, hard_stop
 from planners.mdp import MDP

@@ -14,6 +14,8 @@ from tests.compatibility import interface
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASED = json.loads((FIXTURES / "interface_c636167.json").read_text())
+#: Defaults that were a fixed amount of work, and now follow the accuracy that is needed.
+ADAPTIVE = {("drccmdp_gym.evaluate", "n_rollouts")}
 
 
 @pytest.mark.parametrize("name", RELEASED["signatures"])
@@ -25,7 +27,7 @@ def test_every_released_call_still_binds(name):
     for parameter, kind, default in old:
         new_kind, new_default = added.pop(parameter)
         assert new_kind == kind
-        assert default in (None, new_default)
+        assert default in (None, new_default) or (name, parameter) in ADAPTIVE
     assert all(default is not None or kind.startswith("VAR") for kind, default in added.values())
 
 

@@ -93,10 +93,10 @@ def test_default_sets_that_promise_nothing_are_skipped(cli):
     assert "known-moments" in out
 
 
-def test_biased_rollouts_are_pointed_out(cli):
+def test_intervals_that_more_episodes_would_narrow_are_pointed_out(cli):
     quiet = ["--env", "FrozenLake-v1", "--env-option", "covariance=1e-10", "--n-draws", 200]
-    assert "Rollout noise" in cli("compare", "--methods", "known-moments", *quiet)[1]
-    assert "Rollout noise" not in cli("compare", "--methods", "known-moments", "--n-draws", 200)[1]
+    assert "More episodes" in cli("compare", "--methods", "known-moments", *quiet)[1]
+    assert "More episodes" not in cli("compare", "--methods", "known-moments", "--n-draws", 200)[1]
 
 
 def test_compare_on_an_outside_environment(cli):

@@ -24,6 +24,7 @@ def test_a_plan_comes_back_bit_for_bit(tmp_path):
 def test_version_1_still_opens():
     result = load_plan(VERSION_1)
     assert (result.value, result.status) == (pytest.approx(16.417325), "optimal")
+    assert result.epsilon == 0.1
     assert result.policy[9, 1] == pytest.approx(0.79, abs=0.01)
     assert result.occupancy.sum() == pytest.approx(1)
 

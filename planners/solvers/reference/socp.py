@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from planners.ambiguity.base import ConeSet
+from planners.ambiguity.cone import ConeSet
 from planners.solvers.columns import convex_kappa
 from planners.solvers.interior import reward_from_dual
 from planners.solvers.occupancies import answer_from

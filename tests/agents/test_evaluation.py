@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from drccmdp_gym import PolicyAgent, evaluate, policy_of
+from drccmdp_gym import PolicyAgent, RandomRewards, evaluate, policy_of
+from drccmdp_gym.evaluation.simulated import Simulated
+from drccmdp_gym.evaluation.stepped import Stepped
 from planners import BoundedCovariance, Expectation, Gaussian, KnownMoments, plan, worst_case
 
 
@@ -108,7 +110,9 @@ def test_any_object_with_predict(machine, agent):
     )
 
 
-def test_a_random_black_box_has_no_exact_table(machine):
+def test_a_random_black_box_has_no_exact_table(machine, monkeypatch):
+    monkeypatch.setattr(Stepped, "budget", 100_000)
+
     class Coin:
         predict = PolicyAgent(np.full((10, 2), 0.5), 0).predict
 
@@ -147,3 +151,44 @@ def test_the_seed_fixes_the_result(machine):
 def test_bad_options(machine, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         evaluate(planned(machine), machine, 0, **options)
+
+
+@pytest.mark.parametrize("covariance", [None, 1e-12])
+def test_the_interval_allows_for_the_episodes(covariance, monkeypatch):
+    monkeypatch.setattr(Simulated, "budget", 300_000)
+    env = RandomRewards(gym.make("FrozenLake-v1"), 0.9, covariance=covariance)
+    result = plan(env.mdp, Gaussian(env.rewards.mean, env.rewards.covariance))
+    found = [evaluate(result, env, n_draws=2000, seed=seed) for seed in range(25)]
+    assert sum(low <= 0.9 <= high for low, high in (each.interval for each in found)) >= 22
+    assert all(each.needs_more_episodes for each in found)
+
+
+def test_the_pool_grows_until_the_interval_is_nearly_the_exact_one(capsys):
+    env = RandomRewards(gym.make("FrozenLake-v1"), 0.95)
+    result = plan(env.mdp, Gaussian(env.rewards.mean, env.rewards.covariance))
+    pooled, exact = evaluate(result, env, progress=True), evaluate(result, env, method="exact")
+    assert pooled.interval[0] < exact.satisfaction < pooled.interval[1]
+    assert 1 < np.ptp(pooled.interval) / np.ptp(exact.interval) <= 1.3
+    assert (pooled.needs_more_episodes, exact.n_episodes) == (False, 0)
+    assert "steps" in capsys.readouterr().err
+    assert evaluate(result, env, n_draws=64, n_rollouts=3).n_episodes == 192
+
+
+def test_a_rare_disaster_is_caught():
+    class Rare(gym.Env):
+        observation_space, action_space = gym.spaces.Discrete(2), gym.spaces.Discrete(1)
+        initial_state_distrib = (1.0, 0.0)
+
+        def __init__(self):
+            self.P = {0: {0: [(1 - 2e-9, 0, 1, 0), (2e-9, 1, 1, 0)]}, 1: {0: [(1, 1, -2.5e7, 0)]}}
+
+    env = RandomRewards(Rare(), 0.9, covariance=0.01)
+    with pytest.warns(UserWarning, match="missed a rare event"):
+        low, high = evaluate(np.ones((2, 1)), env, 0.75).interval
+    assert low < stats.norm.sf(2) < high
+
+
+def test_without_a_threshold_there_are_no_rates(machine):
+    found = evaluate([0] * 10, machine, n_draws=50)
+    assert np.isnan([found.satisfaction, *found.interval, found.episode_satisfaction]).all()
+    assert found.quantile < found.mean

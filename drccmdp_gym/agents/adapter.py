@@ -1,0 +1,95 @@
+"""Telling what kind of agent something is, and whether it fits the environment."""
+
+import sys
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from drccmdp_gym.agents.actors import Actor, CallActor, TableActor
+from drccmdp_gym.agents.policy_agent import PolicyAgent
+from drccmdp_gym.envs.episodes import indices_below
+from drccmdp_gym.envs.model import model_of
+from planners import Plan, checks
+from planners.arrays import Array, one_hot
+from planners.labels import is_pandas
+
+
+def is_sb3_model(agent: Any) -> bool:
+    module = sys.modules.get("stable_baselines3.common.base_class")
+    return module is not None and isinstance(agent, module.BaseAlgorithm)
+
+
+def plan_of(agent: Any) -> Plan | None:
+    """The plan whose promise the agent carries."""
+    return agent if isinstance(agent, Plan) else agent.plan if type(agent) is PolicyAgent else None
+
+
+def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Actor:
+    if deterministic is not None and not isinstance(deterministic, bool | np.bool_):
+        raise ValueError(f"deterministic must be True, False or None, got {deterministic!r}")
+    call = getattr(agent, "predict", agent)
+    origin = str(getattr(call, "__module__", ""))
+    if is_sb3_model(agent) and origin.startswith(("stable_baselines3.", "sb3_contrib.")):
+        from drccmdp_gym.agents.sb3 import ModelActor
+
+        _check_spaces(agent, env)
+        return ModelActor(agent, deterministic)
+    if isinstance(agent, PolicyAgent) and getattr(call, "__func__", None) is PolicyAgent.predict:
+        if deterministic and agent.policy.max(axis=1).min() < 1:
+            _warn_of_flag("a PolicyAgent keeps sampling; build it with greedy=True")
+        return TableActor(_checked_table(agent.policy, env), env.action_space)
+    if callable(call):
+        is_greedy = hasattr(agent, "q_net") or hasattr(agent, "quantile_net")
+        flag = is_greedy if deterministic is None else bool(deterministic)
+        actor = CallActor(call, env.action_space, flag)
+        if deterministic is not None and not actor.takes_deterministic:
+            _warn_of_flag("this agent takes no such argument")
+        return actor
+    table = _checked_table(getattr(agent, "policy", agent), env)
+    if deterministic:
+        table = one_hot(table.argmax(axis=1), table.shape[1])
+    return TableActor(table, env.action_space)
+
+
+def _checked_table(given: Any, env: gym.Env) -> Array:
+    mdp, spaces = model_of(env).mdp, (env.observation_space, env.action_space)
+    if not (is_pandas(given) or isinstance(given, list | tuple) or hasattr(given, "__array__")):
+        raise ValueError(
+            "an agent is a Plan, a table of probabilities, an array of actions, a function of the "
+            f"observation, or an object with predict; got {given!r}"
+        )
+    if not isinstance(spaces[1], gym.spaces.Discrete):
+        raise ValueError(f"a table needs Discrete actions, but the environment has {spaces[1]}")
+    n_rows, n_actions = int(getattr(spaces[0], "n", mdp.n_observed_states)), int(spaces[1].n)
+    if is_pandas(given):
+        given = mdp.labelled_policy(given)
+    if np.ndim(given) == 1:
+        actions = checks.finite_array("the array of actions", given)
+        if np.any(actions % 1):
+            raise ValueError("an array of actions needs whole numbers, and a table needs (S, A)")
+        given = one_hot(indices_below("action", actions.astype(int), n_actions), n_actions)
+    table = checks.policy_table(given)
+    sizes = {n_rows, mdp.n_states, mdp.n_observed_states} if n_rows <= mdp.n_states else {n_rows}
+    if table.shape[1] != n_actions or len(table) not in sizes:
+        raise ValueError(f"policy must have shape {(n_rows, n_actions)}, got {table.shape}")
+    return table
+
+
+def _check_spaces(model: Any, env: gym.Env) -> None:
+    mdp, own, given = model_of(env).mdp, model.observation_space, env.observation_space
+    fits = type(own) is type(given) and own.shape == given.shape
+    if fits and isinstance(given, gym.spaces.Discrete):
+        whole = {mdp.n_states, mdp.n_observed_states}
+        fits = own.n == given.n or {own.n, given.n} == whole
+    if not fits or model.action_space != env.action_space:
+        shown = f"{given.n} states" if isinstance(given, gym.spaces.Discrete) else str(given)
+        raise ValueError(
+            f"the model has the spaces {own} and {model.action_space}, but the environment has "
+            f"{shown} and {env.action_space}. Pass it with the wrappers that the model trained on"
+        )
+
+
+def _warn_of_flag(cause: str) -> None:
+    warnings.warn(f"deterministic has no effect here: {cause}", stacklevel=2)

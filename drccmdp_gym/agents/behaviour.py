@@ -1,0 +1,125 @@
+"""An agent in an environment, with all that can be known of the two without sampling."""
+
+import math
+import warnings
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+
+from drccmdp_gym.agents.actors import TableActor
+from drccmdp_gym.agents.adapter import actor_of, is_sb3_model
+from drccmdp_gym.agents.tables import NoTableError, played_table
+from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.envs.stage import limits_of
+from drccmdp_gym.envs.survey import Survey, survey
+from drccmdp_gym.envs.vec_envs import is_sb3_vec_env, single_env
+from planners.arrays import Array
+
+#: An episode that has not ended is followed until this share of the discounted weight is left.
+TAIL_WEIGHT = 1e-5
+
+
+def horizon_for(discount: float, tail_weight: float = TAIL_WEIGHT) -> int:
+    return math.ceil(math.log(tail_weight) / math.log(discount)) if discount else 1
+
+
+class Behaviour:
+    """``lifts`` says which time limits are set aside, as for ``staged``."""
+
+    def __init__(
+        self, agent: Any, env: Any, deterministic: bool | None = None, lifts: str = "registered"
+    ) -> None:
+        if isinstance(agent, gym.Env) or is_sb3_vec_env(agent):
+            raise ValueError("pass the agent first, and then the environment")
+        _warn_of_lost_statistics(agent, env)
+        self.env, self.lifts = single_env(env), lifts
+        self.model = model_of(self.env)
+        self.limits = limits_of(self.env, lifts)
+        self.actor = actor_of(agent, self.env, deterministic)
+        self._horizon = horizon_for(self.model.mdp.discount)
+        self.survey: Survey = survey(self.env, self._horizon, lifts, self.actor.uses_masks)
+        #: The (S, A) table that it plays in the model, or else why there is none.
+        self.table: Array | None = None
+        self.no_table = ""
+        try:
+            stated = getattr(agent, "policy", None)
+            self.table = played_table(
+                self.actor, stated, self.env, self.survey, self._horizon, lifts
+            )
+        except NoTableError as error:
+            self.no_table = str(error)
+        space = self.env.observation_space
+        needs_states = isinstance(self.actor, TableActor) and self.no_exact_returns
+        if needs_states and not isinstance(space, gym.spaces.Discrete):
+            raise ValueError(
+                f"a table needs observations that name its rows, and these are {space}: "
+                f"{self.no_exact_returns}. Pass a function of the observation"
+            )
+
+    @property
+    def no_exact_returns(self) -> str:
+        """Why the table and the model do not give the returns. Empty if they do."""
+        return self.no_table or self.survey.no_returns
+
+    @cached_property
+    def occupancy(self) -> Array:
+        """The flat, exact one. Under a time limit it sums to less than one."""
+        assert self.table is not None
+        mdp, limit = self.model.mdp, self.limits.kept
+        if limit is None or mdp.discount**limit < 1e-17:
+            return mdp.occupancy(self.table).ravel()
+        visits, _ = mdp.chain(self.table).first_steps(mdp.initial, limit)
+        return (visits[:, None] * self.table).ravel()
+
+    def warn_of_lifted_limit(self) -> None:
+        mdp, limit = self.model.mdp, self.limits.lifted
+        if limit is None or limit >= (self.limits.kept or math.inf):
+            return
+        lost = mdp.discount**limit
+        if lost > 0.01 and mdp.terminal and self.table is not None:
+            lost = mdp.chain(self.table).first_steps(mdp.initial, limit)[1][:-1].sum()
+        if lost > 0.01:
+            warnings.warn(
+                f"the time limit of {limit} steps is not applied, since promises are about an "
+                f"endless horizon. A loop that stops there misses up to {lost:.0%} of the "
+                "discounted weight. To apply a limit in evaluate, add a TimeLimit wrapper",
+                stacklevel=3,
+            )
+
+
+def policy_of(agent: Any, env: Any, *, deterministic: bool | None = None) -> Array:
+    """The exact (S, A) table that ``agent`` plays in the MDP, through the wrappers of ``env``.
+
+    Args:
+        agent: Anything that ``evaluate`` takes. A model is read in evaluation mode. A function, or
+            another object with ``predict``, is asked repeatedly and must always answer the same.
+        env: The environment as the agent meets it.
+        deterministic: As for ``evaluate``.
+
+    Raises:
+        ValueError: If there is no such table, with the reason.
+    """
+    behaviour = Behaviour(agent, env, deterministic)
+    if behaviour.table is None:
+        raise ValueError(
+            f"this {type(agent).__name__} has no exact policy table here: {behaviour.no_table}. "
+            "evaluate and certify_agent work from its episodes instead"
+        )
+    return behaviour.table
+
+
+def _warn_of_lost_statistics(agent: Any, env: Any) -> None:
+    """SB3 keeps a last unnormalised observation only if it trained behind VecNormalize."""
+    if not is_sb3_model(agent) or isinstance(agent.observation_space, gym.spaces.Discrete):
+        return
+    from stable_baselines3.common.vec_env import unwrap_vec_normalize
+
+    was_normalised = vars(agent).get("_last_original_obs") is not None
+    was_normalised &= getattr(agent.get_vec_normalize_env(), "norm_obs", True)
+    if was_normalised and not (is_sb3_vec_env(env) and unwrap_vec_normalize(env)):
+        warnings.warn(
+            "this model was trained behind VecNormalize, and the environment has none. If that "
+            "normalised the observations, pass VecNormalize.load(path, venv)",
+            stacklevel=4,
+        )

@@ -1,0 +1,218 @@
+"""What may be promised for any agent: of its expected return, or of one episode's."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from drccmdp_gym.agents.adapter import plan_of
+from drccmdp_gym.agents.behaviour import Behaviour
+from drccmdp_gym.envs.stage import active_layers
+from drccmdp_gym.evaluation.out_of_sample import Seed
+from drccmdp_gym.evaluation.pool import Pool, source_for
+from drccmdp_gym.evaluation.statistics import highest_mean
+from drccmdp_gym.randomness.streams import stream
+from planners import AmbiguitySet, NoGuaranteeError, checks
+from planners.planning import DEFAULT_EPSILON, epsilon_for, fitted_set
+
+_RESAMPLES = 100
+# A pool grows until the guarantee's standard error is this share of the rewards' spread.
+_PRECISION = 0.002
+# A proven promise follows its episodes until the weight that is left is down to rounding.
+_TAIL_WEIGHT = 1e-9
+_MOST_EPISODES, _FEWEST_EPISODES, _PILOT_EPISODES = 40_000, 200, 16
+_MOST_RETURNS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A return that is reached with probability 1 − ε under every distribution in a set.
+
+    Attributes:
+        value: What may be promised, as (1 − discount) times the discounted return.
+        interval: Where the best such promise lies. Its cautious end is ``value``.
+        status: ``"exact"``, from a policy table. ``"estimated"``, from episodes, with an interval
+            whose confidence is approximate. ``"proven"``, for one episode, with a proven one.
+        confidence: The chance, over the episodes played, that ``value`` is a true promise.
+        epsilon: The probability with which the promise may fail.
+        episode: Whether it is about one episode's return, and not the expected return.
+        n_episodes: How many episodes it rests on.
+    """
+
+    value: float
+    interval: tuple[float, float]
+    status: str
+    confidence: float
+    epsilon: float
+    episode: bool
+    n_episodes: int
+
+
+def certify_agent(
+    agent: Any,
+    env: Any,
+    ambiguity: AmbiguitySet,
+    epsilon: float = DEFAULT_EPSILON,
+    *,
+    episode: bool = False,
+    confidence: float = 0.95,
+    seed: Seed = 0,
+    deterministic: bool | None = None,
+    progress: bool = False,
+) -> Certificate:
+    """What ``agent`` can promise in ``env`` with probability 1 − ε, throughout the set.
+
+    Args:
+        agent: Anything that ``evaluate`` takes, unless it can see its rewards.
+        env: As for ``evaluate``.
+        ambiguity: What is known about the reward vector, before any wrapper changes it.
+        epsilon: The probability with which the promise may fail.
+        episode: Promise the return of one episode, and not the expected return.
+        confidence: For a certificate that comes from episodes.
+        seed: For those episodes.
+        deterministic: As for ``evaluate``.
+        progress: Count the steps on standard error.
+    """
+    epsilon = epsilon_for(plan_of(agent), epsilon)
+    confidence = checks.number("confidence", confidence, 0, 1)
+    behaviour = Behaviour(agent, env, deterministic)
+    behaviour.warn_of_lifted_limit()
+    fitted = fitted_set(behaviour.model.mdp, ambiguity)
+    certify = episode_certificate if episode else mean_certificate
+    return certify(behaviour, fitted, epsilon, confidence, seed, progress)
+
+
+def mean_certificate(
+    behaviour: Behaviour,
+    ambiguity: AmbiguitySet,
+    epsilon: float,
+    confidence: float = 0.95,
+    seed: Seed = 0,
+    progress: bool = False,
+) -> Certificate:
+    slope, payment = _slope(behaviour), behaviour.survey.payment
+    if not behaviour.no_exact_returns and payment is not None:
+        occupancy = behaviour.occupancy
+        value = slope * ambiguity.guarantee(occupancy, epsilon) + float(occupancy @ payment.offsets)
+        return Certificate(value, (value, value), "exact", 1.0, epsilon, False, 0)
+
+    rng = stream(seed, "certificate")
+    with source_for(behaviour, rng, progress) as source:
+        pool = Pool(source, behaviour.model.mdp.discount)
+        while True:
+            visits, known = pool.visits, pool.known
+            weights = rng.multinomial(len(known), np.full(len(known), 1 / len(known)), _RESAMPLES)
+            value, *resampled = (
+                slope * ambiguity.guarantee(shares @ visits, epsilon) + float(shares @ known)
+                for shares in np.vstack([np.ones(len(known)), weights]) / len(known)
+            )
+            noise = float(np.std(resampled, ddof=1))
+            spread = slope * ambiguity.spread(visits.mean(axis=0), epsilon)[1]
+            shortfall = (noise / (_PRECISION * spread)) ** 2
+            if shortfall <= 1 or not pool.grow(1.25 * shortfall):
+                break
+    error = float(scipy.special.stdtrit(len(known) - 1, (1 + confidence) / 2)) * noise
+    error += slope * pool.cut * _range(ambiguity, visits, epsilon)
+    interval = value - error, value + error
+    return Certificate(
+        interval[0], interval, "estimated", confidence, epsilon, False, pool.n_episodes
+    )
+
+
+def episode_certificate(
+    behaviour: Behaviour,
+    ambiguity: AmbiguitySet,
+    epsilon: float,
+    confidence: float = 0.95,
+    seed: Seed = 0,
+    progress: bool = False,
+) -> Certificate:
+    """One episode returns NᵀR, with its visits N independent of R.
+
+    So its chance of falling short of y is at most the mean, over episodes, of the set's risk at N.
+    That is a mean of numbers in [0, 1] which rises with y. A confidence bound on it can be wrong
+    for the y that is returned only if it is wrong at the best true promise, so one bound is enough.
+    """
+    slope, model = _slope(behaviour), behaviour.model
+    if model.reward_draw == "step":
+        raise ValueError(
+            "under reward_draw='step' an episode has no one reward vector, so a set of their "
+            "distributions says nothing of its return. Use reward_draw='episode'"
+        )
+    # Raises now if the set can promise nothing, or is no set of distributions.
+    anywhere = model.mdp.available.ravel() / model.mdp.available.sum()
+    ambiguity.guarantee(anywhere, epsilon)
+    ambiguity.risk_curve(anywhere[None])
+    with source_for(behaviour, stream(seed, "certificate"), progress) as source:
+        # The count may not depend on the episodes that are counted, so a pilot is thrown away.
+        source.singles(_PILOT_EPISODES, _TAIL_WEIGHT)
+        affordable = 2 * source.budget * _PILOT_EPISODES // source.n_steps
+        n = min(
+            affordable, _MOST_EPISODES, _MOST_RETURNS // len(getattr(ambiguity, "samples", [0]))
+        )
+        n = max(
+            n, _FEWEST_EPISODES, min(math.ceil(-10 * math.log1p(-confidence) / epsilon), affordable)
+        )
+        episodes = source.singles(n, _TAIL_WEIGHT)
+    if highest_mean(0.0, n, confidence) >= epsilon:
+        raise NoGuaranteeError(
+            f"{n:,} episodes cannot show epsilon {epsilon:g} with confidence {confidence:g}. Raise "
+            "epsilon or lower the confidence"
+        )
+    risks = ambiguity.risk_curve(episodes.visits)
+    margin = slope * float(episodes.cut.max()) * _range(ambiguity, episodes.visits, epsilon)
+
+    def mean_risk(threshold: float) -> float:
+        return float(np.mean(risks((threshold - episodes.known) / slope)))
+
+    typical = np.asarray(episodes.visits.mean(axis=0))
+    start = slope * ambiguity.guarantee(typical, epsilon) + float(episodes.known.mean())
+    step = slope * ambiguity.spread(typical, epsilon)[1]
+    value = _highest(lambda y: highest_mean(mean_risk(y), n, confidence) <= epsilon, start, step)
+    top = _highest(
+        lambda y: 1 - highest_mean(1 - mean_risk(y), n, confidence) <= epsilon, start, step
+    )
+    interval = value - margin, max(top, value) + margin
+    return Certificate(interval[0], interval, "proven", confidence, epsilon, True, n)
+
+
+def _highest(holds: Callable[[float], bool], start: float, step: float) -> float:
+    """The highest y at which something holds that fails from some point on."""
+    reaches = step * 2.0 ** np.arange(80)
+    low = next((y for y in start - reaches if holds(y)), None)
+    if low is None:
+        raise NoGuaranteeError(
+            "no finite promise for one episode can be shown: this set's own least risk is too "
+            "close to epsilon. Raise epsilon, or use a smaller set"
+        )
+    high = next((y for y in start + reaches if not holds(y)), math.inf)
+    while high - low > 1e-9 * step and low < (middle := (low + high) / 2) < high:
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return float(low if high < math.inf else high)
+
+
+def _slope(behaviour: Behaviour) -> float:
+    """The positive number by which the wrappers multiply the rewards."""
+    payment = behaviour.survey.payment
+    if payment is None:
+        raise ValueError(
+            f"this agent gets no certificate: {behaviour.survey.no_returns}, so its return is not "
+            "linear in the reward vector. evaluate still measures it"
+        )
+    if payment.reshape is not None or payment.slope <= 0:
+        names = " or ".join(type(layer).__name__ for layer in active_layers(behaviour.env))
+        raise ValueError(
+            f"this agent gets no certificate: {names} does more to the rewards than to shift them "
+            "and scale them by a positive number, so the set does not describe them. Take it off"
+        )
+    return payment.slope
+
+
+def _range(ambiguity: AmbiguitySet, visits: Any, epsilon: float) -> float:
+    """How far apart the visited pairs' rewards can lie, which is the price of a cut-off tail."""
+    lows, highs = ambiguity.box(epsilon)
+    visited = np.asarray(visits.sum(axis=0)) > 0
+    return float(highs[visited].max() - lows[visited].min())

@@ -1,0 +1,81 @@
+"""A growing pool of episodes, in independent groups whose spread shows its error."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drccmdp_gym.agents.behaviour import Behaviour, horizon_for
+from drccmdp_gym.evaluation.episodes import Source
+from drccmdp_gym.evaluation.simulated import Simulated
+from drccmdp_gym.evaluation.stepped import stepping
+from planners.arrays import Array
+
+N_GROUPS = 64
+
+
+class Pool:
+    def __init__(self, source: Source, discount: float, n_episodes: int | None = None) -> None:
+        """It starts with a twentieth of the budget, unless ``n_episodes`` fixes its size."""
+        self._source, self._is_fixed = source, n_episodes is not None
+        self._sums: list[Any] = [0, 0, 0]
+        self._n_groups = min(N_GROUPS, n_episodes or N_GROUPS)
+        self._size = self._n_steps = 0
+        first = n_episodes or min(source.budget / 20 / horizon_for(discount), 16_384)
+        self._add(math.ceil(first / self._n_groups))
+
+    @property
+    def n_episodes(self) -> int:
+        return self._size * self._n_groups
+
+    @property
+    def visits(self) -> Array:
+        """(groups, pairs): each group's mean."""
+        return self._sums[0] / self._size
+
+    @property
+    def known(self) -> Array:
+        return self._sums[1] / self._size
+
+    @property
+    def cut(self) -> float:
+        """The mean weight that went to an episode's last pair, in place of its true future."""
+        return float(np.mean(self._sums[2])) / self._size
+
+    def grow(self, factor: float) -> bool:
+        """Grow about ``factor`` times, as far as the budget allows. Say whether it did."""
+        affordable = self._size * (self._source.budget / self._n_steps - 1)
+        if self._is_fixed or affordable < max(self._size / 5, 1):
+            return False
+        self._add(math.ceil(min(self._size * max(factor - 1, 0.25), affordable - 1)) or 1)
+        return True
+
+    def _add(self, size: int) -> None:
+        before = self._source.n_steps
+        visits, known, _, cut = self._source.groups(self._n_groups, size)
+        parts = visits.toarray() if sparse.issparse(visits) else visits, known, cut
+        self._sums = [old + new for old, new in zip(self._sums, parts, strict=True)]
+        self._size += size
+        self._n_steps += self._source.n_steps - before
+
+
+@contextmanager
+def source_for(
+    behaviour: Behaviour, rng: np.random.Generator, progress: bool, fresh: Array | None = None
+) -> Iterator[Source]:
+    """The model where it gives the same episodes, and otherwise the environment itself."""
+    with ExitStack() as stack:
+        source: Source
+        if behaviour.no_exact_returns:
+            source = stack.enter_context(stepping(behaviour, rng))
+        else:
+            source = Simulated(behaviour, rng, fresh)
+        if progress:
+            from tqdm import tqdm
+
+            bar = tqdm(desc="episodes", unit=" steps", unit_scale=True)
+            source.on_steps = stack.enter_context(bar).update
+        yield source

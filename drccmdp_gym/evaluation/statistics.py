@@ -1,0 +1,105 @@
+"""From the return under each reward vector to a rate, with an honest interval."""
+
+import math
+from dataclasses import dataclass, field
+
+import scipy
+
+from planners.ambiguity.cvar import conditional_value_at_risk, value_at_risk
+from planners.arrays import Array
+from planners.promises import keeps_promise
+
+#: The interval may be this many times as wide as it would be with exact values.
+WIDEST = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Returns are (1 − discount) times the discounted return.
+
+    Attributes:
+        satisfaction: The share of reward vectors whose expected return reaches the threshold. It
+            and the next two are NaN if there is no threshold.
+        interval: Its 95% interval, which allows for both the draws and the episodes.
+        episode_satisfaction: The share of single episodes that reach it. No plan promises this.
+        mean: The mean of ``values``.
+        quantile: Their ε-quantile: the highest threshold that would have held.
+        cvar: The mean of their worst ε share.
+        values: The expected return under each reward vector.
+        n_episodes: How many episodes ``values`` were estimated from. Zero if they are exact.
+        needs_more_episodes: Whether more of them would narrow the interval much.
+    """
+
+    satisfaction: float
+    interval: tuple[float, float]
+    episode_satisfaction: float
+    mean: float
+    quantile: float
+    cvar: float
+    values: Array = field(repr=False)
+    n_episodes: int = 0
+    needs_more_episodes: bool = False
+
+
+def summarise(values: Array, errors: Array | float, threshold: float, epsilon: float) -> Evaluation:
+    """``errors`` is how far each value may be off."""
+    rate, interval, widening = math.nan, (math.nan, math.nan), 1.0
+    if not math.isnan(threshold):
+        rate, interval, widening = rate_with_interval(values, errors, threshold)
+    return Evaluation(
+        satisfaction=rate,
+        interval=interval,
+        episode_satisfaction=math.nan,
+        mean=float(values.mean()),
+        quantile=value_at_risk(values, epsilon),
+        cvar=conditional_value_at_risk(values, epsilon),
+        values=values,
+        needs_more_episodes=widening > WIDEST,
+    )
+
+
+def rate_with_interval(
+    values: Array, errors: Array | float, threshold: float
+) -> tuple[float, tuple[float, float], float]:
+    """The rate, its interval, and how many times as wide the episodes make that.
+
+    The draws give a Clopper–Pearson interval. The episodes' error is shared by all draws, so it is
+    how far the rate moves when every value moves together. The two add in squares.
+    """
+    n_kept = int(keeps_promise(values, threshold).sum())
+    rate, (low, high) = n_kept / len(values), clopper_pearson(n_kept, len(values))
+    worst = min(satisfaction(values - errors, threshold), rate)
+    best = max(satisfaction(values + errors, threshold), rate)
+    lower = max(rate - math.hypot(rate - low, rate - worst), 0.0)
+    upper = min(rate + math.hypot(high - rate, best - rate), 1.0)
+    return rate, (lower, upper), (upper - lower) / (high - low)
+
+
+def satisfaction(values: Array, threshold: float) -> float:
+    return math.nan if math.isnan(threshold) else float(keeps_promise(values, threshold).mean())
+
+
+def clopper_pearson(successes: int, trials: int) -> tuple[float, float]:
+    """The exact 95% interval for a binomial rate."""
+    failures, inverse = trials - successes, scipy.special.betaincinv
+    low = inverse(successes, failures + 1, 0.025) if successes else 0.0
+    high = inverse(successes + 1, failures, 0.975) if failures else 1.0
+    return float(low), float(high)
+
+
+def highest_mean(observed: float, n: int, confidence: float) -> float:
+    """A proven upper bound on the mean of numbers in [0, 1], from ``n`` independent ones.
+
+    The smaller of Hoeffding's and Bentkus's p-values decides (Bates et al., 2021).
+    """
+
+    def is_refuted(mean: float) -> bool:
+        divergence = scipy.special.rel_entr([observed, 1 - observed], [mean, 1 - mean]).sum()
+        bentkus = math.e * scipy.special.bdtr(math.ceil(n * observed), n, mean)
+        return bool(min(math.exp(-n * divergence), bentkus) <= 1 - confidence)
+
+    low, high = observed, 1.0
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (low, middle) if is_refuted(middle) else (middle, high)
+    return high

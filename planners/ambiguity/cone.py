@@ -1,0 +1,144 @@
+"""The sets that promise the mean return less a multiple of its standard deviation."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from planners.ambiguity.base import AmbiguitySet, RiskCurve
+from planners.arrays import Array, Indices, Mask
+from planners.covariance import as_covariance
+from planners.errors import NoGuaranteeError
+from planners.labels import Labelled, Layout, order_of, picked, read_draws, read_vector
+from planners.shrinkage import ShrunkCovariance, sample_mean
+
+# A margin of this many deviations stands for infinity.
+_SURE = 1e100
+_MOST_BISECTIONS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class ConeSet(AmbiguitySet):
+    """A set whose guarantee is μᵀρ − κ √(ρᵀΣρ), the mean return less κ standard deviations.
+
+    A subclass is a frozen dataclass that supplies ``kappa`` and ``worst_distribution``.
+    """
+
+    mean: Any
+    covariance: Any
+
+    def __post_init__(self) -> None:
+        mean, layout = read_vector("mean", self.mean)
+        covariance = as_covariance(self.covariance, len(mean))
+        if layout.labels and covariance.labels:
+            is_rigid = covariance.is_rigid
+            if layout.labels != covariance.labels:
+                order = order_of(layout.labels, covariance.labels, "mean and covariance")
+                covariance = covariance.selected(order)
+                covariance.labels = layout.labels
+        else:
+            is_rigid = bool(covariance.labels) or not np.isscalar(self.covariance)
+        layout = Layout(layout.shape, layout.labels or covariance.labels, is_rigid)
+        self.set_fields(layout=layout, mean=mean, covariance=covariance)
+        self.refuse_if_useless()
+
+    @classmethod
+    def from_samples(
+        cls, samples: ArrayLike, *args: Any, shrinkage: str = "identity", **options: Any
+    ) -> Self:
+        """The set around the sample mean and the Ledoit–Wolf covariance.
+
+        Further arguments are the set's own. ``shrinkage`` is the target: ``"identity"``,
+        ``"variances"`` (better where the pairs' variances differ widely) or ``"none"``.
+        """
+        draws = read_draws(samples)
+        mean = Labelled(sample_mean(draws.values), draws.layout)
+        return cls(mean, ShrunkCovariance(draws, shrinkage), *args, **options)
+
+    @abstractmethod
+    def kappa(self, epsilon: float) -> float:
+        """How many standard deviations below the mean the promise lies."""
+
+    def guarantee(self, occupancy: Array, epsilon: float) -> float:
+        risk = self.kappa(epsilon) * self.covariance.deviation(occupancy)
+        return float(self.mean @ occupancy - risk)
+
+    def tail(self, margins: Array) -> Array:
+        """The inverse of ``kappa``: the risk at so many standard deviations below the mean.
+
+        This bisects, rounding up. A subclass that knows a closed form gives it instead.
+        """
+
+        def is_enough(log_odds: float, margin: float) -> bool:
+            try:
+                return self.kappa(float(scipy.special.expit(log_odds))) <= margin
+            except NoGuaranteeError:
+                return False
+
+        def risk_at(margin: float) -> float:
+            low, high = -40.0, 36.0
+            for _ in range(45):
+                middle = (low + high) / 2
+                low, high = (low, middle) if is_enough(middle, margin) else (middle, high)
+            return 1.0 if high == 36 else float(scipy.special.expit(high))
+
+        # Many margins are rounded down to a few, so that the time does not grow with them.
+        levels = np.unique(margins)
+        levels = levels[:: -(-len(levels) // _MOST_BISECTIONS)]
+        return np.array(list(map(risk_at, levels)))[np.searchsorted(levels, margins, "right") - 1]
+
+    def risk_curve(self, occupancies: Any) -> RiskCurve:
+        means, deviations = occupancies @ self.mean, self.covariance.deviations(occupancies)
+        # A return that only rounding makes uncertain, or puts below the threshold, keeps it.
+        rounding = 1e-15 * (abs(occupancies) @ np.abs(self.mean))
+
+        def curve(threshold: Any) -> Array:
+            gaps = means - threshold
+            certain = np.where(gaps >= -rounding, _SURE, -_SURE)
+            margins = np.divide(gaps, deviations, out=certain, where=deviations > rounding)
+            return np.minimum(self.tail(np.clip(margins, -_SURE, _SURE)), 1)
+
+        return curve
+
+    def harmful_step(self, occupancy: Array) -> Array:
+        """The likeliest change in the rewards that lowers the return by one standard deviation."""
+        return self.covariance.from_latent(self.covariance.harmful_direction(occupancy))
+
+    @cached_property
+    def faulty(self) -> Mask:
+        return ~np.isfinite(self.mean) | self.covariance.faulty
+
+    def fault(self, entry: int) -> str:
+        if np.isfinite(self.mean[entry]):
+            return self.covariance.fault(entry)
+        return "has a mean or a sample that is NaN, infinite or masked"
+
+    def selected(self, sources: Indices) -> Self:
+        covariance = self.covariance.selected(sources)
+        return self.changed(mean=picked(self.mean, sources), covariance=covariance)
+
+    @property
+    def centres(self) -> Array:
+        return self.mean
+
+    @cached_property
+    def deviations(self) -> Array:
+        return np.sqrt(self.covariance.variances)
+
+    def box(self, epsilon: float) -> tuple[Array, Array]:
+        reach = abs(self.kappa(epsilon)) * np.sqrt(self.covariance.variances)
+        return self.mean - reach, self.mean + reach
+
+    def ceiling(self, epsilon: float) -> Array:
+        return self.mean
+
+    def recentred(self, centre: float, idle: Mask, epsilon: float) -> tuple[Self, float]:
+        covariance = self.covariance
+        if covariance.variances[idle].any():
+            covariance = covariance.scaled(1.0 * ~idle)
+        mean = np.where(idle, 0, self.mean - centre)
+        return self.changed(mean=mean, covariance=covariance), centre

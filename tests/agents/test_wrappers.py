@@ -1,0 +1,219 @@
+"""Whatever lies around the model, ``evaluate`` agrees with a plain loop or names the cause."""
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+
+from drccmdp_gym import PolicyAgent, RandomRewards, certify_agent, evaluate, policy_of
+from drccmdp_gym.envs.skewed_machine import SkewedMachineReplacementEnv
+from drccmdp_gym.evaluation.stepped import Stepped
+from planners import Expectation, KnownMoments, certify, plan
+from tests.agents.loops import assert_agrees, episode_returns, machine
+
+TABLE = np.array([[0.9, 0.1], [0.7, 0.3], [0.2, 0.8], [0, 1]])
+#: Little noise in the rewards, so that the loop is a sharp test.
+QUIET = {"keep_scales": (0.05, 0.1, 0.2, 0.475), "keep_shape": 200}
+
+
+@pytest.fixture(autouse=True)
+def small_budget(monkeypatch):
+    monkeypatch.setattr(Stepped, "budget", 60_000)
+
+
+class Repeat(gym.Wrapper):
+    def step(self, action):
+        first, second = self.env.step(action), self.env.step(action)
+        return second[0], first[1] + second[1], *second[2:]
+
+
+class RepairFee(gym.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, reward - 200 * action, *rest
+
+
+class ArrivalBonus(gym.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, reward + 40 * (observation == 0) + 30 * self.np_random.random(), *rest
+
+
+class EndOnRepair(gym.Wrapper):
+    def step(self, action):
+        observation, reward, _, truncated, info = self.env.step(action)
+        return observation, reward, action == 1, truncated, info
+
+
+class StartOld(gym.Wrapper):
+    def reset(self, *, seed=None, options=None):
+        return self.env.reset(seed=seed, options=(options or {}) | {"state": 3})
+
+
+class Doubled(SkewedMachineReplacementEnv):
+    def step(self, action):
+        state, reward, *rest = super().step(action)
+        return state, 2 * reward, *rest
+
+
+class ShowsLosses(gym.Wrapper):
+    """Shows the oldest state after a loss of over 100."""
+
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return 3 if reward < -100 else observation, reward, *rest
+
+
+#: Each wrapper, and whether the model alone still gives the returns.
+WRAPPERS = {
+    "flipped actions": (lambda env: wrappers.TransformAction(env, lambda a: 1 - a, None), True),
+    "reversed states": (
+        lambda env: wrappers.TransformObservation(env, lambda s: 3 - s, None),
+        True,
+    ),
+    "scaled rewards": (lambda env: wrappers.TransformReward(env, lambda r: 0.5 * r + 7), True),
+    "clipped rewards": (lambda env: wrappers.ClipReward(env, -30, 0), True),
+    "stepped rewards": (
+        lambda env: wrappers.TransformReward(env, lambda r: -1 if r > -50 else -9),
+        True,
+    ),
+    "a fee": (RepairFee, True),
+    "a time limit": (lambda env: wrappers.TimeLimit(env, 2), True),
+    "statistics": (wrappers.RecordEpisodeStatistics, True),
+    "sticky actions": (lambda env: wrappers.StickyAction(env, 0.6), False),
+    "late observations": (lambda env: wrappers.DelayObservation(env, 1), False),
+    "repeated actions": (Repeat, False),
+    "a bonus": (ArrivalBonus, False),
+    "an early end": (EndOnRepair, False),
+    "another start": (StartOld, False),
+    "a subclass": (lambda _: Doubled(discount=0.6, **QUIET), False),
+    "visible rewards": (ShowsLosses, False),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_wrappers_count_for_a_table(name):
+    wrap, is_exact = WRAPPERS[name]
+    env, agent = wrap(machine(**QUIET)), PolicyAgent(TABLE, 0)
+    found = evaluate(TABLE, env, n_draws=300)
+    error = assert_agrees(found, env, lambda observation, *_: agent.predict(observation)[0], 2500)
+    bare = evaluate(TABLE, machine(**QUIET), n_draws=300, method="exact")
+    assert (abs(found.mean - bare.mean) > 5 * error) == (name != "statistics")
+    if is_exact:
+        exact = evaluate(TABLE, env, n_draws=300, method="exact")
+        np.testing.assert_allclose(found.values, exact.values, rtol=0.02)
+    else:
+        with pytest.raises(ValueError, match=type(env).__name__):
+            evaluate(TABLE, env, method="exact")
+
+
+@pytest.mark.parametrize("wrap", [ShowsLosses, WRAPPERS["clipped rewards"][0], Repeat, RepairFee])
+def test_each_vector_gets_the_return_that_it_would_pay(wrap):
+    env, actions = wrap(machine(initial=0)), [0, 0, 0, 1]
+    vectors = []
+    sample = env.unwrapped.rewards.sample
+    vars(env.unwrapped.rewards)["sample"] = lambda n, rng: (
+        vectors.append(sample(n, rng)) or vectors[-1]
+    )
+    found = evaluate(actions, env, -20, n_draws=41, n_rollouts=2)
+    [drawn] = [batch for batch in vectors if len(batch) == 41]
+    returns = episode_returns(env, lambda observation, *_: actions[observation], drawn)
+    np.testing.assert_allclose(found.values, returns, atol=0.01)
+    assert found.satisfaction == found.episode_satisfaction == np.mean(returns >= -20)
+
+
+def test_a_function_sees_what_the_wrappers_show():
+    env = wrappers.FrameStackObservation(wrappers.FlattenObservation(machine(**QUIET)), 2)
+
+    def repair_a_step_late(frames):
+        return int(frames[0].argmax() > 0)
+
+    assert_agrees(
+        evaluate(repair_a_step_late, env, n_draws=300), env, lambda o, *_: repair_a_step_late(o)
+    )
+    with pytest.raises(ValueError, match=r"FrameStackObservation.* more than the state"):
+        policy_of(repair_a_step_late, env)
+    with pytest.raises(ValueError, match="a table needs observations that name its rows"):
+        evaluate(TABLE, env)
+
+
+def test_the_table_that_is_really_played():
+    env = WRAPPERS["flipped actions"][0](WRAPPERS["reversed states"][0](machine()))
+    np.testing.assert_allclose(policy_of(TABLE, env), TABLE[::-1, ::-1])
+    one_hot = wrappers.FlattenObservation(machine())
+    np.testing.assert_allclose(policy_of(TABLE, one_hot), TABLE)
+    assert policy_of(lambda shown: int(shown[2]), one_hot).argmax(axis=1).tolist() == [0, 0, 1, 0]
+
+
+def test_the_environment_is_left_as_it_was(tmp_path):
+    from stable_baselines3.common.monitor import Monitor
+
+    env = wrappers.NormalizeObservation(wrappers.FlattenObservation(machine()))
+    env.reset(seed=0)
+    logged = Monitor(env, str(tmp_path / "log"))
+    before = cloudpickle.dumps(env)
+    evaluate(lambda shown: int(shown[3] > 0), logged, n_draws=20)
+    assert cloudpickle.dumps(env) == before
+    assert len((tmp_path / "log.monitor.csv").read_text().splitlines()) == 2
+
+
+def test_a_function_that_reads_the_environment_sees_it_move():
+    env = RandomRewards(gym.make("Taxi-v4"), 0.6)
+
+    def last_legal_move(_):
+        return int(np.flatnonzero(env.action_masks())[-1])
+
+    found = evaluate(last_legal_move, env, n_draws=300)
+    assert_agrees(found, env, lambda _, info, __: np.flatnonzero(info["action_mask"])[-1])
+    assert found.mean > -1.5
+
+
+def test_only_a_time_limit_of_the_users_own_applies():
+    always_keep = [0] * 4
+    short = gym.make("SkewedMachineReplacement-v0", max_episode_steps=3, **QUIET)
+    assert_agrees(evaluate(always_keep, short, n_draws=300), short, lambda *_: 0, discount=0.95)
+    with pytest.warns(UserWarning, match="time limit of 300 steps is not applied"):
+        endless = evaluate(always_keep, machine(discount=0.999, **QUIET), method="exact")
+    assert endless.mean == pytest.approx(-41.25, abs=0.1)
+
+
+def test_gymnasiums_vector_environments():
+    plain = evaluate(TABLE, machine(), -60, n_draws=50)
+    for mode in ("vector_entry_point", "sync"):
+        envs = gym.make_vec("SkewedMachineReplacement-v0", 2, mode, discount=0.6)
+        np.testing.assert_array_equal(evaluate(TABLE, envs, -60, n_draws=50).values, plain.values)
+    with pytest.raises(ValueError, match="ClipReward cannot be followed"):
+        evaluate(TABLE, wrappers.vector.ClipReward(envs, -1, 1))
+
+
+def test_certificates_follow_the_wrappers():
+    core = machine().unwrapped
+    ambiguity = KnownMoments(core.rewards.mean, core.rewards.covariance)
+    plain = certify(core.mdp, TABLE, ambiguity)
+    scaled = certify_agent(TABLE, WRAPPERS["scaled rewards"][0](machine()), ambiguity)
+    assert (scaled.value, scaled.status) == (pytest.approx(0.5 * plain + 7), "exact")
+    for name, cause in (("clipped rewards", "ClipReward"), ("visible rewards", "its rewards")):
+        with pytest.raises(ValueError, match=f"no certificate.*{cause}"):
+            certify_agent(TABLE, WRAPPERS[name][0](machine()), ambiguity)
+    with pytest.raises(ValueError, match=r"no certificate.*ClipReward"):
+        certify_agent(TABLE, wrappers.ClipReward(machine(), -1e6, 0), ambiguity)
+
+
+@pytest.mark.parametrize("is_recurrent", [False, True])
+@pytest.mark.parametrize("env_id", ["CliffWalking-v1", "SkewedMachineReplacement-v0"])
+def test_a_certain_return_keeps_its_promise(env_id, is_recurrent):
+    if env_id.startswith("Cliff"):
+        env = RandomRewards(gym.make(env_id), 0.9, covariance=0)
+    else:
+        core = machine(initial=0).unwrapped
+        env = gym.make("RandomRewardMDP-v0", mdp=core.mdp, mean=core.rewards.mean, covariance=0)
+    result = plan(env.get_wrapper_attr("mdp"), Expectation(env.get_wrapper_attr("rewards").mean))
+
+    def with_a_state(observation, state=None):
+        return result.policy[observation].argmax(), 1
+
+    agent = with_a_state if is_recurrent else result
+    at, above = (evaluate(agent, env, result.value + x, n_draws=50) for x in (0, 0.01))
+    assert (at.satisfaction, at.episode_satisfaction) == (1, 1)
+    assert (above.satisfaction, above.episode_satisfaction) == (0, 0)
