@@ -4,7 +4,7 @@ import argparse
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks import cone, simulation, time_limits, wasserstein
+from benchmarks import cone, features, simulation, time_limits, wasserstein
 from benchmarks.harness import collect
 
 BENCHMARKS = {
@@ -18,6 +18,9 @@ BENCHMARKS = {
     "cone-million": cone.million,
     "random-mdps": cone.random_mdps,
     "nonnegative": cone.nonnegative,
+    "features-million": features.million_moments,
+    "features-cvar": features.million_cvar,
+    "features-wasserstein": features.wasserstein,
     "time-limits": time_limits.overruns,
     "stepping": simulation.stepping,
     "rollouts": simulation.rollouts,

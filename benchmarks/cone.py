@@ -126,14 +126,20 @@ def million() -> Iterator[Row]:
     )
 
 
+def random_mdp(rng: np.random.Generator, n_states: int, n_successors: int, discount: float) -> MDP:
+    """Four actions a state."""
+    n_pairs = 4 * n_states
+    chances = rng.dirichlet(np.ones(n_successors), n_pairs).ravel()
+    places = np.repeat(np.arange(n_pairs), n_successors), rng.integers(n_states, size=len(chances))
+    return MDP(sparse.coo_array((chances, places), (n_pairs, n_states)), discount)
+
+
 def _random_instance(
     n_states: int, n_successors: int, discount: float, noise: float
 ) -> tuple[MDP, Callable[[], AmbiguitySet]]:
-    """Four actions a state. More ``noise`` makes more states randomise."""
+    """More ``noise`` makes more states randomise."""
     rng, n_pairs = np.random.default_rng(0), 4 * n_states
-    chances = rng.dirichlet(np.ones(n_successors), n_pairs).ravel()
-    places = np.repeat(np.arange(n_pairs), n_successors), rng.integers(n_states, size=len(chances))
-    mdp = MDP(sparse.coo_array((chances, places), (n_pairs, n_states)), discount)
+    mdp = random_mdp(rng, n_states, n_successors, discount)
     factors = 0.3 * rng.random((n_pairs, 20)) / np.sqrt(20)
     covariance = FactorCovariance(factors, noise**2 * rng.uniform(0.5, 1.5, n_pairs))
     return mdp, partial(KnownMoments, rng.random(n_pairs), covariance)

@@ -12,7 +12,7 @@ from drccmdp_gym.evaluation.certificates import Certificate, certify_agent
 from drccmdp_gym.evaluation.out_of_sample import evaluate
 from drccmdp_gym.evaluation.statistics import Evaluation
 from drccmdp_gym.experiment.comparison import compare
-from drccmdp_gym.files import read_mdp, read_samples
+from drccmdp_gym.files import read_features, read_mdp, read_samples
 from drccmdp_gym.files.plans import load_plan, save_plan
 from drccmdp_gym.rewards import Family, Mixture, Resampled, Shifted
 from drccmdp_gym.study import StudyResult, load_study, run_study
@@ -34,6 +34,7 @@ __all__ = [
     "load_study",
     "mdp_from_env",
     "policy_of",
+    "read_features",
     "read_mdp",
     "read_samples",
     "run_study",

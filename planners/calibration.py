@@ -76,7 +76,7 @@ def calibrate(
 
     Args:
         mdp: The model.
-        samples: Independent draws of the reward vector, (H, S·A) or (H, S, A).
+        samples: Independent draws of the reward vector, (H, k); without features, (H, S, A) too.
         ambiguity: The name of a set that has a size, such as ``"kl"`` or ``"wasserstein"``.
         epsilon: The probability with which the promise may fail.
         confidence: The probability, over data sets, that the promise is true.
@@ -95,7 +95,7 @@ def calibrate(
         raise ValueError(f"calibration chooses {parameter}, so leave it out")
     if not isinstance(mdp, MDP):
         raise ValueError(f"mdp must be an MDP, such as env.unwrapped.mdp; got {mdp!r}")
-    draws = mdp.reward_space.arranged("samples", read_draws(samples)) * mdp.available.ravel()
+    draws = mdp.reward_space.arranged("samples", read_draws(samples)) * mdp.used_features
     draws = np.random.default_rng(seed).permutation(draws)
     fewest = math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
     n_to_fit = _fitting_size(mdp, ambiguity, parameter, options)
@@ -116,7 +116,8 @@ def calibrate(
     for size in _ladder(mdp, named, fitting, epsilon, parameter, build):
         candidate = build(size)
         result = plan(mdp, candidate, epsilon, time_limit=time_limit)
-        returns = validation @ result.occupancy.ravel()
+        occupancy, features = result.occupancy.ravel(), mdp.feature_map
+        returns = validation @ features.totals(occupancy) + features.known_part(occupancy)
         n_failures = int(np.sum(~keeps_promise(returns, result.value)))
         if scipy.special.bdtr(n_failures, n_validation, epsilon) > 1 - confidence:
             break
@@ -152,7 +153,7 @@ def _fitting_size(mdp: MDP, ambiguity: str, parameter: str, options: dict[str, A
     if parameter == "mean_bound" and not options.get("centered"):  # The scale caps its κ.
         size = 60
     if options.get("shrinkage") == "none":  # A singular estimate has riskless policies.
-        size += int(mdp.available.sum()) + 2
+        size += int(mdp.used_features.sum()) + 2
     return size
 
 
@@ -180,10 +181,13 @@ def _ladder(
     if issubclass(named.cls, ConeSet):
         yield from _cone_sizes(build(1.0), parameter, epsilon)
     else:
-        # A radius θ lowers the promise by at least θ‖ρ‖/ε, below a quantile that is low already.
-        occupancy = plan(mdp, Expectation.from_samples(fitting)).occupancy.ravel()
-        spread = np.std(fitting @ occupancy) / np.linalg.norm(occupancy)
-        spread = max(spread, np.std(fitting, axis=0) @ occupancy)
+        # A radius θ lowers the promise by at least θ‖ψ‖/ε, below a quantile that is low already.
+        totals = mdp.feature_expectations(plan(mdp, Expectation.from_samples(fitting)))
+        deviations = np.std(fitting, axis=0)
+        spread = float(deviations.mean())
+        if totals.any():
+            spread = float(np.std(fitting @ totals) / np.linalg.norm(totals))
+            spread = max(spread, deviations @ np.abs(totals) / np.abs(totals).sum())
         yield from (epsilon * spread * np.append([1e4, 1e3], np.geomspace(100, 0.01, 28))).tolist()
         yield 0.0
 

@@ -86,6 +86,15 @@ class FactorCovariance:
         selection = sparse.csr_array(entries, (len(sources), self.n_pairs))
         return FactorCovariance(selection @ self.factors, selection @ self.diagonal)
 
+    def mapped(self, matrix: Any) -> "FactorCovariance":
+        """The covariance of ``matrix @ R``. None stands for the identity."""
+        if matrix is None:
+            return self
+        root = self.root()
+        if not sparse.issparse(matrix) and self.n_pairs < matrix.shape[0]:
+            root = np.transpose(np.linalg.qr(root.T.toarray(), mode="r"))  # No wider than tall.
+        return FactorCovariance(matrix @ root)
+
     def deviation(self, weights: Array) -> float:
         """The standard deviation of ``weights @ R``."""
         return float(np.linalg.norm(self.to_latent(weights)))

@@ -13,6 +13,7 @@ import scipy
 from planners import checks
 from planners.arrays import Array
 from planners.covariance import FactorCovariance
+from planners.labels import is_pandas
 
 Seed = np.random.Generator | int | None
 
@@ -42,6 +43,15 @@ class Atoms(Distribution):
 
     points: Array
     probabilities: Array
+
+    def __post_init__(self) -> None:
+        if is_pandas(self.points):
+            raise ValueError("Atoms takes arrays and no labels; for a table of draws use Resampled")
+        points = checks.real_array("points", self.points)
+        if points.ndim != 2:
+            raise ValueError(f"points must have a row for each atom, got the shape {points.shape}")
+        chances = checks.probabilities("probabilities", self.probabilities, len(points))
+        vars(self).update(points=points, probabilities=chances)
 
     @cached_property
     def mean(self) -> Array:

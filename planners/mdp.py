@@ -1,9 +1,10 @@
 """A finite discounted MDP with known transitions.
 
 A policy's occupancy ρ(s, a) is (1 − γ) times its discounted number of visits to the pair. It sums
-to one, and ρᵀR is the policy's normalised expected return under the reward vector R.
+to one, and weighting the pairs' rewards by it gives the policy's normalised expected return.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -15,9 +16,20 @@ from scipy import sparse
 
 from planners import checks
 from planners.arrays import Array, Indices, Mask, one_hot
-from planners.labels import Label, Position, axis_labels, is_pandas, picked, read_vector
+from planners.features import FeatureMap
+from planners.labels import (
+    Label,
+    Layout,
+    Position,
+    axis_labels,
+    is_pandas,
+    order_of,
+    picked,
+    read_vector,
+)
 from planners.markov import DENSE_STATES, Chain
-from planners.reward_space import LabelIndex, RewardSpace
+from planners.pair_space import LabelIndex, PairSpace
+from planners.reward_space import FeatureSpace, RewardSpace
 
 
 class MDP:
@@ -34,6 +46,11 @@ class MDP:
         action_labels: The same for actions.
         terminal: Whether the last state was added to absorb episodes that have ended. No agent
             observes it, and rewards and policies may leave it out.
+        features: (S, A, k), or (S·A, k) dense or sparse. The uncertain reward vector w then has k
+            entries, and a pair pays ``known_rewards[s, a] + features[s, a] @ w``. By default each
+            pair is its own feature.
+        known_rewards: (S, A) or (S·A,): the part of the rewards that is certain. Zero by default.
+        feature_labels: The features' names; by default a DataFrame's columns, or 0, 1, ….
     """
 
     def __init__(
@@ -46,6 +63,9 @@ class MDP:
         state_labels: Sequence[Label] | None = None,
         action_labels: Sequence[Label] | None = None,
         terminal: bool = False,
+        features: Any = None,
+        known_rewards: ArrayLike | None = None,
+        feature_labels: Sequence[Label] | None = None,
     ) -> None:
         self.discount = checks.number("discount", discount, 0, 1, "[)")
         matrix = _pair_matrix(transitions)
@@ -63,6 +83,21 @@ class MDP:
         self.n_observed_pairs = self.n_observed_states * self.n_actions
         if terminal and self.transitions[self.n_observed_pairs :, :-1].nnz:
             raise ValueError("terminal=True needs a last state that only leads back to itself")
+        if features is None and feature_labels is not None:
+            raise ValueError("feature_labels needs features")
+        if feature_labels is None and is_pandas(features):
+            feature_labels = axis_labels(features.columns)  # type: ignore[assignment]
+        elif is_pandas(features) and (columns := axis_labels(features.columns)):
+            order = order_of(tuple(feature_labels or ()), columns, "features and feature_labels")
+            features = features.iloc[:, order]
+        #: All features but those that only unavailable pairs have.
+        matrix, self.used_features = self._feature_matrix(features)
+        if known_rewards is not None:
+            known_rewards = self.pair_space.vector("known_rewards", known_rewards)
+            known_rewards = np.where(self.available.ravel(), known_rewards, 0)
+        self.feature_map = FeatureMap(matrix, known_rewards)
+        self.n_features = len(self.used_features)
+        self.feature_labels = _labels("feature_labels", feature_labels, self.n_features)
 
     @classmethod
     def from_mdptoolbox(
@@ -92,20 +127,54 @@ class MDP:
         return cls(stacked[pair_order], discount, initial, available)
 
     def __repr__(self) -> str:
-        return (
-            f"MDP(n_states={self.n_states}, n_actions={self.n_actions}, discount={self.discount})"
-        )
+        sizes = f"n_states={self.n_states}, n_actions={self.n_actions}"
+        sizes += "" if self.features is None else f", n_features={self.n_features}"
+        return f"MDP({sizes}, discount={self.discount})"
 
     @property
     def shape(self) -> tuple[int, int]:
         """(S, A)."""
         return self.n_states, self.n_actions
 
+    @property
+    def features(self) -> Any:
+        """(S·A, k), or None if each pair is its own feature."""
+        return self.feature_map.matrix
+
+    @property
+    def known_rewards(self) -> Array:
+        """(S·A,)."""
+        known = self.feature_map.known
+        return np.zeros(self.n_pairs) if known is None else known
+
+    @cached_property
+    def pair_space(self) -> PairSpace:
+        """Data need only cover the pairs that can be played."""
+        needed = self.available.ravel() & (np.arange(self.n_pairs) < self.n_observed_pairs)
+        return PairSpace(needed, self.state_labels, self.action_labels, int(self.terminal))
+
     @cached_property
     def reward_space(self) -> RewardSpace:
-        """The entries of a reward vector. Data need only cover the pairs that can be played."""
-        needed = self.available.ravel() & (np.arange(self.n_pairs) < self.n_observed_pairs)
-        return RewardSpace(self.state_labels, self.action_labels, needed, int(self.terminal))
+        """The entries of the uncertain reward vector."""
+        if self.features is None:
+            return self.pair_space
+        return FeatureSpace(self.used_features, self.feature_labels)
+
+    def feature_expectations(self, policy: Any) -> Array:
+        """ψ (k,): the normalised discounted sum of the features, for a policy table or a plan.
+
+        The policy's expected return is ``ψ @ w``, plus its known rewards.
+        """
+        return self.feature_map.totals(self.occupancy(getattr(policy, "policy", policy)).ravel())
+
+    def changed(self, *, feature_map: FeatureMap | None = None, kept: Mask | None = None) -> "MDP":
+        """For solvers: the same moves with other rewards, or with fewer actions."""
+        if kept is None:
+            other = copy.copy(self)
+        else:
+            other = MDP(self.transitions, self.discount, self.initial, kept)
+        other.feature_map = feature_map or self.feature_map
+        return other
 
     @cached_property
     def reachable(self) -> Mask:
@@ -199,9 +268,41 @@ class MDP:
         if not is_pandas(table):
             return table
         values, layout = read_vector(name, table)
-        space = RewardSpace(self.state_labels, self.action_labels, np.zeros(self.n_pairs, bool))
+        space = PairSpace(np.zeros(self.n_pairs, bool), self.state_labels, self.action_labels)
         sources = space.sources(name, layout)
         return (values if sources is None else picked(values, sources)).reshape(self.shape)
+
+    def _feature_matrix(self, features: Any) -> tuple[Any, Mask]:
+        """A private copy with zeros for unavailable pairs, and which features count."""
+        offered = self.available.ravel()
+        if features is None:
+            return None, offered
+        if sparse.issparse(features):
+            features = features.reshape(-1, features.shape[-1]) if features.ndim == 3 else features
+            matrix = sparse.csr_array(features, dtype=np.float64, copy=True)
+            matrix.sum_duplicates()
+        else:
+            matrix = checks.real_array("features", features).copy()
+        if is_pandas(features) and features.ndim == 2:
+            layout = Layout((len(matrix),), axis_labels(features.index))
+            if (sources := self.pair_space.sources("features", layout)) is not None:
+                matrix = np.ascontiguousarray(picked(matrix.T, sources).T)
+        if matrix.shape[:-1] not in (self.shape, (self.n_pairs,)) or not matrix.shape[-1]:
+            raise ValueError(
+                f"features must have shape ({self.n_states}, {self.n_actions}, k) or "
+                f"({self.n_pairs}, k), with a row for each state and action; got {matrix.shape}"
+            )
+        matrix = matrix.reshape(self.n_pairs, -1)
+        was_used = (matrix[~offered] != 0).sum(axis=0) > 0
+        if sparse.issparse(matrix):
+            matrix.data[np.repeat(~offered, np.diff(matrix.indptr))] = 0
+            matrix.eliminate_zeros()
+        else:
+            matrix[~offered] = 0
+        if (broken := np.flatnonzero(~np.isfinite(matrix.sum(axis=1)))).size:
+            pair = self.describe_pair(int(broken[0]))
+            raise ValueError(f"a feature of {pair} is NaN, infinite or masked")
+        return matrix, ~was_used | ((matrix != 0).sum(axis=0) > 0) if was_used.any() else ~was_used
 
     def _mask(self, available: ArrayLike | None) -> Mask:
         if available is None:

@@ -117,7 +117,8 @@ def certify(
 ) -> float:
     """What an (S, A) ``policy``, or a plan's, can promise with probability 1 − ε in the set."""
     fitted = fitted_set(mdp, ambiguity)
-    return fitted.guarantee(_occupancy(mdp, policy), epsilon_for(policy, epsilon))
+    totals, known = _totals(mdp, policy)
+    return fitted.guarantee(totals, epsilon_for(policy, epsilon)) + known
 
 
 def worst_case(
@@ -128,7 +129,7 @@ def worst_case(
     It has ``mean``, ``covariance`` and ``sample(n, rng)``, and can be an environment's ``rewards``.
     """
     fitted = fitted_set(mdp, ambiguity)
-    return fitted.worst_distribution(_occupancy(mdp, policy), epsilon_for(policy, epsilon))
+    return fitted.worst_distribution(_totals(mdp, policy)[0], epsilon_for(policy, epsilon))
 
 
 def risk(mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, threshold: float) -> float:
@@ -143,7 +144,10 @@ def risk(mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, threshold:
         threshold: A normalised return.
     """
     fitted = fitted_set(mdp, ambiguity)
-    return fitted.risk(_occupancy(mdp, policy), checks.number("threshold", threshold))
+    totals, known = _totals(mdp, policy)
+    threshold = checks.number("threshold", threshold)
+    # Taking off the known part rounds, and a certain return must still keep its own guarantee.
+    return fitted.risk(totals, threshold - known - (known and 2 * math.ulp(threshold)))
 
 
 def epsilon_for(policy: object, epsilon: float) -> float:
@@ -158,14 +162,16 @@ def epsilon_for(policy: object, epsilon: float) -> float:
     return checks.risk_level(epsilon)
 
 
-def _occupancy(mdp: MDP, policy: ArrayLike | Plan) -> Array:
+def _totals(mdp: MDP, policy: ArrayLike | Plan) -> tuple[Array, float]:
+    """ψ, and the known part of the return."""
     if callable(policy) or hasattr(policy, "predict"):
         raise ValueError(
             f"this takes a table of probabilities or a Plan, and got a {type(policy).__name__}. "
             "For a model or any other agent, use drccmdp_gym.certify_agent(agent, env, ambiguity), "
             "or get its table from drccmdp_gym.policy_of(agent, env)"
         )
-    return mdp.occupancy(policy.policy if isinstance(policy, Plan) else policy).ravel()
+    occupancy = mdp.occupancy(policy.policy if isinstance(policy, Plan) else policy).ravel()
+    return mdp.feature_map.totals(occupancy), float(mdp.feature_map.known_part(occupancy))
 
 
 def fitted_set(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:

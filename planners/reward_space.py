@@ -1,13 +1,12 @@
 """The entries of an MDP's reward vector, and how users' labels find them."""
 
-import itertools
-import re
 import warnings
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,55 +16,48 @@ from planners.labels import (
     Labelled,
     Labels,
     Layout,
-    Position,
     picked,
     read_vector,
     words,
 )
 
-_PAIR_NAME = re.compile(r"s(?:tate)?[ _]?(\d+)[ _.-]*a(?:ction)?[ _]?(\d+)", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?\s?%?", re.IGNORECASE)
-
 
 @dataclass(frozen=True, eq=False)
-class RewardSpace:
-    """One entry for each state and action.
-
-    Attributes:
-        needed: The entries that data must supply. The others may be absent, or hold anything.
-        n_optional: How many of the last states, a terminal one or none, may be left out.
-    """
-
-    states: Sequence[Label]
-    actions: Sequence[Label]
+class RewardSpace(ABC):
+    #: The entries that data must supply. The others may be absent, or hold anything.
     needed: Mask
-    n_optional: int = 0
+
+    #: What the entries are called in messages.
+    noun: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shapes in which a vector may come."""
+
+    @property
+    def needs_names(self) -> bool:
+        """Whether labels that name no entry are an error, and not a reason to go by position."""
+        return False
+
+    @abstractmethod
+    def describe(self, entry: int) -> str: ...
+
+    @abstractmethod
+    def name_of(self, entry: int) -> str:
+        """The label that messages suggest for an entry."""
+
+    @abstractmethod
+    def expectation(self) -> str:
+        """Which shape is needed, and why."""
+
+    @abstractmethod
+    def meanings(self, label: Hashable) -> set[int]:
+        """The entries that ``label`` could name."""
 
     @property
     def size(self) -> int:
         return len(self.needed)
-
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        """The shapes in which a vector may come, those of a whole one first."""
-        n_actions = len(self.actions)
-        counts = dict.fromkeys([len(self.states), len(self.states) - self.n_optional])
-        return [shape for n in counts for shape in ((n, n_actions), (n * n_actions,))]
-
-    def without_optional(self) -> "RewardSpace":
-        n_states = len(self.states) - self.n_optional
-        needed = self.needed[: n_states * len(self.actions)]
-        return RewardSpace(self.states[:n_states], self.actions, needed)
-
-    def describe(self, entry: int) -> str:
-        state, action = divmod(entry, len(self.actions))
-        return f"state {self.states[state]}, action {self.actions[action]}"
-
-    def name_of(self, entry: int) -> str:
-        """The label that messages suggest for an entry."""
-        state, action = divmod(entry, len(self.actions))
-        labels = {"s": self.states[state], "a": self.actions[action]}
-        return "_".join(x if isinstance(x, str) else f"{prefix}{x}" for prefix, x in labels.items())
 
     def vector(self, name: str, value: Any) -> Array:
         """One reward vector, checked, flat and in this order."""
@@ -107,18 +99,15 @@ class RewardSpace:
         is_in_place = n_given == self.size and np.array_equal(sources, np.arange(self.size))
         return None if is_in_place else sources
 
-    def expectation(self) -> str:
-        return f"the MDP needs {self.shapes[0]} or {self.shapes[1]}"
-
     def is_named_by(self, label: Hashable) -> bool:
         """Whether ``label`` is meant as an entry's name, even if it is a wrong one."""
-        return bool(self._meanings(label) or _PAIR_NAME.fullmatch(str(label).strip()))
+        return bool(self.meanings(label))
 
     def places(self, labels: Sequence[Hashable]) -> dict[int, int]:
         """Where each named entry stands among ``labels``. They must cover the needed ones."""
         places: dict[int, int] = {}
         for place, label in enumerate(labels):
-            entries = sorted(self._meanings(label))
+            entries = sorted(self.meanings(label))
             if len(entries) > 1:
                 meanings = " or ".join(map(self.describe, entries))
                 raise ValueError(
@@ -126,7 +115,7 @@ class RewardSpace:
                 )
             if not entries and self.is_named_by(label):
                 raise ValueError(
-                    f"{label} is not a pair of this MDP, whose first is {self.name_of(0)}"
+                    f"{label} is not a {self.noun} of this MDP, whose first is {self.name_of(0)}"
                 )
             if entries and places.setdefault(entries[0], place) != place:
                 raise ValueError(f"the column {label} appears twice")
@@ -139,6 +128,11 @@ class RewardSpace:
         if not any(map(self.is_named_by, labels)):
             if all(str(label).isdecimal() for label in labels):
                 return self._by_number(name, [int(str(label)) for label in labels])
+            if self.needs_names:
+                raise ValueError(
+                    f"the labels of {name}, such as {labels[0]!r}, are not the MDP's {self.noun}s, "
+                    f"such as {self.name_of(0)!r}"
+                )
             warnings.warn(
                 f"the labels of {name} are not the MDP's, so its entries are read in order, with "
                 f"{labels[0]!r} as {self.describe(0)}. To be sure, name them like "
@@ -167,59 +161,43 @@ class RewardSpace:
             )
         return places
 
-    def _meanings(self, label: Hashable) -> set[int]:
-        if isinstance(label, tuple) and len(label) == 2:
-            for state, action in (label, label[::-1]):
-                row, column = self._state_index.find(state), self._action_index.find(action)
-                if row >= 0 and column >= 0:
-                    return {row * len(self.actions) + column}
-        text = str(label).replace("\u200b", "").strip()
-        if _NUMBER.fullmatch(text):
-            return set()
-        match = _PAIR_NAME.fullmatch(text)
-        spelling = f"s{int(match[1])}_a{int(match[2])}" if match else text.casefold()
-        return self._names.get(spelling) or self._names.get(tuple(sorted(words(text))), set())
+
+@dataclass(frozen=True, eq=False)
+class FeatureSpace(RewardSpace):
+    """One entry for each feature."""
+
+    labels: Sequence[Label]
+    noun = "feature"
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [(self.size,)]
+
+    @property
+    def needs_names(self) -> bool:
+        return any(isinstance(label, str) for label in self.labels)
+
+    def describe(self, entry: int) -> str:
+        return f"feature {self.labels[entry]}"
+
+    def name_of(self, entry: int) -> str:
+        return str(self.labels[entry])
+
+    def expectation(self) -> str:
+        shown = ", ".join(map(str, self.labels[:4])) + ", …" * (self.size > 4)
+        return (
+            f"the MDP needs ({self.size},): with features, a reward vector has one weight for each "
+            f"of them ({shown}), and not one entry for each state and action"
+        )
+
+    def meanings(self, label: Hashable) -> set[int]:
+        return self._names.get(label) or self._names.get("".join(words(label)), set())
 
     @cached_property
     def _names(self) -> dict[Hashable, set[int]]:
-        """Names like s0_a1 and good_run, also with other separators or in another order.
-
-        A name that went unrecognised would be read by position, so the match is generous.
-        """
-        entries: dict[Hashable, set[int]] = defaultdict(set)
-        for entry, (state, action) in enumerate(itertools.product(self.states, self.actions)):
-            names = [f"s{state}_a{action}"]
-            if isinstance(state, str) or isinstance(action, str):
-                names += [f"{state}_{action}", f"s{state}_{action}", f"{state}_a{action}"]
-            for own, others in ((action, self.states), (state, self.actions)):
-                if len(others) == 1 and isinstance(own, str):
-                    names.append(own)
-            for name in names:
-                entries[name.casefold()].add(entry)
-                entries[tuple(sorted(words(name)))].add(entry)
-        return entries
-
-    @cached_property
-    def _state_index(self) -> "LabelIndex":
-        return LabelIndex(self.states)
-
-    @cached_property
-    def _action_index(self) -> "LabelIndex":
-        return LabelIndex(self.actions)
-
-
-class LabelIndex:
-    """Finds states or actions by their labels, in any letter case."""
-
-    def __init__(self, labels: Sequence[Label]) -> None:
-        self._size = len(labels)
-        self._places: dict[Hashable, int] = {
-            str(label).casefold(): place for place, label in enumerate(labels)
-        }
-        self._places |= {label: place for place, label in enumerate(labels)}
-
-    def find(self, label: Hashable) -> int:
-        """The label's place, or −1."""
-        if isinstance(label, Position):
-            return label.index if label.index < self._size else -1
-        return self._places.get(label, self._places.get(str(label).casefold(), -1))
+        """Each name as it is, and without its case, spaces and punctuation."""
+        loose: dict[Hashable, set[int]] = defaultdict(set)
+        named = {label: entry for entry, label in enumerate(self.labels) if isinstance(label, str)}
+        for label, entry in named.items():
+            loose["".join(words(label)) or label].add(entry)
+        return loose | {label: {entry} for label, entry in named.items()}

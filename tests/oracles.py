@@ -36,13 +36,13 @@ def brute_force(mdp, guarantees, n_steps=8, n_rounds=12):
     return values.max()
 
 
-def wasserstein_guarantees(rho, samples, radius, epsilon, support="full"):
+def wasserstein_guarantees(rho, samples, radius, epsilon, support="full", reach=1):
     """From the definition: bisect on y until moving a mass of ε below it costs the radius."""
     returns, mass = rho @ samples.T, round(epsilon * len(samples), 9)
     if radius == 0:
         return np.sort(returns)[:, int(mass)]
     weights = np.clip(mass - np.arange(len(samples)), 0, 1)
-    low, high = returns.min(axis=1) - radius / epsilon - 1, returns.max(axis=1)
+    low, high = returns.min(axis=1) - reach * radius / epsilon - 1, returns.max(axis=1)
     if support == "nonnegative":
         low, distances_to = np.zeros(len(rho)), _orthant_distances(rho, samples)
     for _ in range(36):

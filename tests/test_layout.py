@@ -30,6 +30,7 @@ LAYERS = {
         "ambiguity",
         "mdp distributions shrinkage conic",
         "markov covariance conic_worker",
+        "pair_space features",
         "reward_space matrix_roots",
         "labels",
         "checks promises",

@@ -2,19 +2,25 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from drccmdp_gym.agents.actors import TableActor
 from drccmdp_gym.agents.adapter import actor_of, is_sb3_model
 from drccmdp_gym.agents.tables import NoTableError, played_table
+from drccmdp_gym.envs.layers import layers
 from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.envs.payment import Payment
 from drccmdp_gym.envs.stage import limits_of
 from drccmdp_gym.envs.survey import Survey, survey
-from drccmdp_gym.envs.vec_envs import is_sb3_vec_env, single_env
+from drccmdp_gym.envs.vec_envs import Normalised, is_sb3_vec_env, single_env
+from drccmdp_gym.envs.walks import Chooser
 from planners.arrays import Array
+from planners.features import FeatureMap
 
 #: An episode that has not ended is followed until this share of the discounted weight is left.
 TAIL_WEIGHT = 1e-5
@@ -22,6 +28,16 @@ TAIL_WEIGHT = 1e-5
 
 def horizon_for(discount: float, tail_weight: float = TAIL_WEIGHT) -> int:
     return math.ceil(math.log(tail_weight) / math.log(discount)) if discount else 1
+
+
+class Exposure(NamedTuple):
+    """An expected return, as a function of the reward vector."""
+
+    totals: Array
+    known: float
+
+    def under(self, vectors: Array) -> Array:
+        return vectors @ self.totals + self.known
 
 
 class Behaviour:
@@ -32,13 +48,15 @@ class Behaviour:
     ) -> None:
         if isinstance(agent, gym.Env) or is_sb3_vec_env(agent):
             raise ValueError("pass the agent first, and then the environment")
-        _warn_of_lost_statistics(agent, env)
         self.env, self.lifts = single_env(env), lifts
+        _warn_of_lost_statistics(agent, self.env)
         self.model = model_of(self.env)
         self.limits = limits_of(self.env, lifts)
         self.actor = actor_of(agent, self.env, deterministic)
         self._horizon = horizon_for(self.model.mdp.discount)
-        self.survey: Survey = survey(self.env, self._horizon, lifts, self.actor.uses_masks)
+        self.survey: Survey = survey(
+            self.env, self._horizon, lifts, self.actor.uses_masks, self._chooser()
+        )
         #: The (S, A) table that it plays in the model, or else why there is none.
         self.table: Array | None = None
         self.no_table = ""
@@ -57,20 +75,41 @@ class Behaviour:
                 f"{self.no_exact_returns}. Pass a function of the observation"
             )
 
+    def _chooser(self) -> Chooser:
+        actor, rng = self.actor, np.random.default_rng(0)
+        is_discrete = isinstance(self.env.observation_space, gym.spaces.Discrete)
+        goes_by_state = isinstance(actor, TableActor) and not is_discrete
+
+        def choose(observation: Any, mask: Any, is_start: bool, state: int) -> Any:
+            masks = [mask if actor.uses_masks else None]
+            return actor.act([state if goes_by_state else observation], masks, is_start, rng)[0]
+
+        return choose
+
     @property
     def no_exact_returns(self) -> str:
         """Why the table and the model do not give the returns. Empty if they do."""
         return self.no_table or self.survey.no_returns
 
+    def paid(self, with_offsets: bool) -> FeatureMap:
+        """What each pair pays, under reward vectors that have been through ``Draws``."""
+        features, payment = self.model.mdp.feature_map, self.survey.payment or Payment()
+        if payment.reshape is not None:
+            return FeatureMap()
+        known = payment.slope * self.model.mdp.known_rewards
+        return replace(features, known=known + payment.offsets if with_offsets else known)
+
     @cached_property
-    def occupancy(self) -> Array:
-        """The flat, exact one. Under a time limit it sums to less than one."""
+    def exposure(self) -> Exposure:
+        """The exact one, which needs a table."""
         assert self.table is not None
-        mdp, limit = self.model.mdp, self.limits.kept
+        mdp, limit, paid = self.model.mdp, self.limits.kept, self.paid(with_offsets=True)
         if limit is None or mdp.discount**limit < 1e-17:
-            return mdp.occupancy(self.table).ravel()
-        visits, _ = mdp.chain(self.table).first_steps(mdp.initial, limit)
-        return (visits[:, None] * self.table).ravel()
+            occupancy = mdp.occupancy(self.table).ravel()
+        else:
+            visits, _ = mdp.chain(self.table).first_steps(mdp.initial, limit)
+            occupancy = (visits[:, None] * self.table).ravel()
+        return Exposure(paid.totals(occupancy), float(paid.known_part(occupancy)))
 
     def warn_of_lifted_limit(self) -> None:
         mdp, limit = self.model.mdp, self.limits.lifted
@@ -113,11 +152,9 @@ def _warn_of_lost_statistics(agent: Any, env: Any) -> None:
     """SB3 keeps a last unnormalised observation only if it trained behind VecNormalize."""
     if not is_sb3_model(agent) or isinstance(agent.observation_space, gym.spaces.Discrete):
         return
-    from stable_baselines3.common.vec_env import unwrap_vec_normalize
-
     was_normalised = vars(agent).get("_last_original_obs") is not None
     was_normalised &= getattr(agent.get_vec_normalize_env(), "norm_obs", True)
-    if was_normalised and not (is_sb3_vec_env(env) and unwrap_vec_normalize(env)):
+    if was_normalised and not any(isinstance(layer, Normalised) for layer in layers(env)):
         warnings.warn(
             "this model was trained behind VecNormalize, and the environment has none. If that "
             "normalised the observations, pass VecNormalize.load(path, venv)",

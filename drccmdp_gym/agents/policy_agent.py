@@ -1,5 +1,6 @@
 """A policy table behind SB3's ``predict``."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from drccmdp_gym.randomness.rows import RowSampler
 from drccmdp_gym.randomness.streams import stream
 from planners import Plan, checks
 from planners.arrays import Array, one_hot
+from planners.labels import is_pandas
 
 
 class PolicyAgent:
@@ -26,6 +28,8 @@ class PolicyAgent:
         *,
         greedy: bool = False,
     ) -> None:
+        if is_pandas(policy):
+            policy = _in_order(policy)
         table = checks.policy_table(policy.policy if isinstance(policy, Plan) else policy)
         self._policy = one_hot(table.argmax(axis=1), table.shape[1]) if greedy else table
         #: The plan whose promise it carries, if any.
@@ -50,3 +54,15 @@ class PolicyAgent:
         actions = self._sampler.draw(states.ravel(), self._rng.random(states.size))
         # A scalar, unlike a 0-d array, can index the dictionaries in Gymnasium's P tables.
         return actions.reshape(states.shape)[()], None
+
+
+def _in_order(table: Any) -> Any:
+    """Numbers sort into place. Only an MDP can say where names belong."""
+    if all(axis.dtype.kind in "iu" for axis in table.axes):
+        return table.sort_index().sort_index(axis=table.ndim - 1)
+    warnings.warn(
+        "a PolicyAgent has no MDP to match labels to, so the table is read in its own order. To "
+        "match them, pass policy_of(table, env)",
+        stacklevel=3,
+    )
+    return table

@@ -10,7 +10,8 @@ from drccmdp_gym.agents.actors import Actor, TableActor
 from drccmdp_gym.envs.episodes import indices_below
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.envs.stage import mask_reader, staged, substitute_actions
-from drccmdp_gym.envs.survey import Interface, Survey, content
+from drccmdp_gym.envs.survey import Interface, Survey
+from drccmdp_gym.envs.walks import content
 from drccmdp_gym.randomness.global_state import private_global_state
 from planners.arrays import Array
 

@@ -21,7 +21,7 @@ from drccmdp_gym.envs.stage import (
     staged,
     substitute_actions,
 )
-from drccmdp_gym.envs.survey import copies_of, random_rewards
+from drccmdp_gym.envs.walks import copies_of, random_rewards
 from drccmdp_gym.randomness.global_state import private_global_state
 from drccmdp_gym.randomness.streams import stream
 from planners import checks
@@ -70,7 +70,7 @@ def _views(env: gym.Env, n_envs: int) -> list[gym.Env]:
             paid, can_end = random_rewards(stage)
         else:
             draws = rewards.sample(max(min(1000, 4_000_000 // mdp.n_pairs), 2), 0)
-            paid, can_end = draws[:, mdp.available.ravel()], False
+            paid, can_end = mdp.feature_map.rewards(draws)[:, mdp.available.ravel()], False
     # Where episodes can end, a shift would change the value of ending them.
     shift = 0.0 if can_end or mdp.terminal else float(paid.mean())
     scale = float(np.sqrt(np.mean((paid - shift) ** 2))) or 1.0

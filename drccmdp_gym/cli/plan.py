@@ -12,7 +12,7 @@ from drccmdp_gym.cli import common
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.experiment.training_data import TrainingData
-from drccmdp_gym.files import read_mdp, read_samples
+from drccmdp_gym.files import read_features, read_mdp, read_samples
 from drccmdp_gym.files.plans import plan_fields, save_plan
 from planners import MDP, Expectation, Plan, calibrate, plan
 from planners.ambiguity.named import NAMED_SETS, named_set
@@ -26,6 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--env", metavar="ID", help="ours, or any with a P table")
     source.add_argument("--mdp", type=Path, metavar="FILE", help="a table; needs --discount")
     add = parser.add_argument
+    add(
+        "--features",
+        type=Path,
+        metavar="FILE",
+        help="a row for each state and action and a column for each uncertain price; the rewards "
+        "in --mdp are then the known part",
+    )
     add(
         "--samples", type=Path, metavar="FILE", help="observed reward vectors to build the set from"
     )
@@ -55,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     common.check_destination(arguments.out)
-    for source in (arguments.mdp, arguments.samples):
+    for source in (arguments.mdp, arguments.features, arguments.samples):
         if source and arguments.out and source.resolve() == arguments.out.resolve():
             raise ValueError(f"--out would overwrite the input {source}; choose another file")
     name = arguments.ambiguity or _default_set(arguments)
@@ -108,8 +115,8 @@ def _default_set(arguments: argparse.Namespace) -> str:
 
 def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, TrainingData | None]:
     if arguments.env is not None:
-        if arguments.outcome is not None:
-            raise ValueError("--outcome goes with --mdp")
+        if arguments.outcome is not None or arguments.features is not None:
+            raise ValueError("--outcome and --features go with --mdp")
         mdp, rewards, _ = model_of(make_env(arguments.env, **common.env_options(arguments)))
         return mdp, rewards.mean, TrainingData(rewards, None, arguments.seed)
     if arguments.discount is None or arguments.env_option:
@@ -123,6 +130,11 @@ def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, TrainingData | None
         encoding=arguments.encoding,
         decimal=arguments.decimal,
     )
+    if arguments.features is not None:
+        if arguments.samples is None:
+            raise ValueError("--features needs --samples, with a column for each feature's price")
+        reading = {"encoding": arguments.encoding, "decimal": arguments.decimal}
+        mdp = read_features(arguments.features, mdp, mean, **reading)
     return mdp, mean, None
 
 
@@ -154,6 +166,10 @@ def _report(result: Plan, mdp: MDP, settings: dict[str, Any]) -> str:
         f"({result.method}, {result.seconds:.3f} s)",
         "",
     ]
+    if mdp.features is not None:
+        totals = zip(mdp.feature_labels, mdp.feature_expectations(result), strict=True)
+        rows = [[str(name), f"{total:.6g}"] for name, total in totals]
+        lines += [common.text_table([["feature", "expectation"], *rows]), ""]
     table = [["state", "action (probability)"]]
     for state, row in zip(mdp.state_labels, result.policy[:_STATES_SHOWN], strict=False):
         used = np.flatnonzero(row >= 5e-5).tolist()

@@ -28,14 +28,15 @@ class RewardSource:
         self._is_held = fixed is not None or self.reward_draw == "episode"
         self.vector = self.distribution.sample(1, rng)[0] if fixed is None else fixed
 
-    def pay(self, pair: int) -> float:
+    def in_force(self) -> Array:
+        """The vector for one more step."""
         assert self.vector is not None
         if not self._is_held:
             if not self._waiting:  # One call for many steps is much faster than one each.
                 block = min(max(_BLOCK_ENTRIES // len(self.vector), 1), 64)
                 self._waiting = list(self.distribution.sample(block, self._rng))
             self.vector = self._waiting.pop()
-        return self.vector.item(pair)
+        return self.vector
 
 
 def reset_options(options: dict[str, Any] | None) -> tuple[Any, Any]:

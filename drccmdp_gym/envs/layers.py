@@ -10,6 +10,7 @@ from gymnasium.utils import EzPickle
 # They check, count or draw, and pass on every observation, action and reward as it is.
 _BYSTANDERS = {
     "gymnasium": {
+        "DictInfoToList",
         "HumanRendering",
         "OrderEnforcing",
         "PassiveEnvChecker",

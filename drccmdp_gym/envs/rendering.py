@@ -27,7 +27,8 @@ def render(mode: str, mdp: MDP, vector: Array, state: int, last: Step | None) ->
     first = int(np.clip(state - _STATES_SHOWN // 2, 0, max(mdp.n_states - _STATES_SHOWN, 0)))
     states = range(first, min(first + _STATES_SHOWN, mdp.n_states))
     window = (slice(states.start, states.stop), slice(_ACTIONS_SHOWN))
-    table = np.where(mdp.available[window], vector.reshape(mdp.shape)[window], np.nan).T
+    rewards_now = mdp.feature_map.rewards(vector).reshape(mdp.shape)
+    table = np.where(mdp.available[window], rewards_now[window], np.nan).T
     caption = f"now in state {mdp.state_labels[state]}"
     if last is not None:
         caption += f"; {mdp.describe_pair(last[0])} paid {last[1]:.4g}"

@@ -70,7 +70,7 @@ class Tap(gym.Wrapper):
         self.state, pair = int(after), state * mdp.n_actions + int(played)
         # An environment made from a bare MDP walks into its terminal state, and does not stop.
         terminated = terminated or self.state >= mdp.n_observed_states
-        paid = float(reward) if self.vector is None else self.vector.item(pair)
+        paid = float(reward) if self.vector is None else mdp.feature_map.reward(pair, self.vector)
         self.moves.append(Move(state, int(action), pair, paid, bool(terminated)))
         return after, reward, terminated, truncated, info
 

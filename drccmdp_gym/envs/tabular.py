@@ -26,8 +26,8 @@ class RandomRewardEnv(gym.Env):
     Drawn from ``mdp.initial``, unless ``reset`` gets ``options={"state": s}``.
 
     ## Rewards
-    The entry of the reward vector for the state and action. ``options={"reward_vector": r}`` fixes
-    the vector for one episode.
+    The pair's known reward, plus its features times the reward vector. Without features, that is
+    the vector's entry for the pair. ``options={"reward_vector": w}`` fixes it for one episode.
 
     ## Episode end
     Nothing terminates. The registered time limit truncates after 300 steps.
@@ -104,7 +104,7 @@ class RandomRewardEnv(gym.Env):
         action = episodes.index_below("action", action, n_actions)
         pair = self._state * n_actions + action
         cumulative, successors = self._rows.get(pair) or self._load_row(pair)
-        reward = self._source.pay(pair)
+        reward = self.mdp.feature_map.reward(pair, self._source.in_force())
         self._last = (pair, reward)
         state = self._state = successors[bisect_right(cumulative, self._move_rng.random())]
         return state, reward, False, False, {"action_mask": self._masks[state].copy()}

@@ -68,7 +68,7 @@ def _from_sb3(venv: Any) -> gym.Env:
         inner = _from_sb3(venv.venv)
         # normalize_obs reads the statistics and never updates them.
         space = venv.observation_space
-        return gym.wrappers.TransformObservation(inner, lambda o: venv.normalize_obs(o), space)
+        return Normalised(inner, lambda o: venv.normalize_obs(o), space)
     raise _unsupported(venv)
 
 
@@ -77,7 +77,7 @@ def _one_of(envs: list[Any]) -> gym.Env:
         mdp, rewards, reward_draw = model_of(env)
         kinds = [str([type(layer).__name__, time_limit_of(layer)]) for layer in layers(env)]
         moves = [mdp.transitions.data, mdp.transitions.indices, mdp.initial, mdp.discount]
-        return [kinds, reward_draw, *moves, rewards.sample(2, 0)]
+        return [kinds, reward_draw, *moves, mdp.feature_map.rewards(rewards.sample(2, 0))]
 
     first = outline(envs[0])
     if not all(all(map(np.array_equal, first, outline(other))) for other in envs[1:]):
@@ -90,6 +90,10 @@ def _unsupported(layer: Any) -> ValueError:
         f"{type(layer).__name__} cannot be followed one episode at a time. Pass a single "
         "environment with the matching Gymnasium wrapper"
     )
+
+
+class Normalised(gym.wrappers.TransformObservation):
+    """What VecNormalize shows."""
 
 
 class _Stacked(gym.Wrapper):

@@ -72,7 +72,7 @@ class TabularVectorEnv(VectorEnv):
             self.rewards.sample(self.num_envs, self._reward_rng) if vectors is None else vectors
         )
         copies_per_vector = self.num_envs // len(self._vectors)
-        self._offsets = np.arange(self.num_envs) // copies_per_vector * self.mdp.n_pairs
+        self._rows = np.arange(self.num_envs) // copies_per_vector
         if states is None:
             rows = np.zeros(self.num_envs, np.intp)
             states = self._starts.draw(rows, self._move_rng.random(self.num_envs))
@@ -92,7 +92,7 @@ class TabularVectorEnv(VectorEnv):
             raise episodes.unavailable(self.mdp, int(pairs[offered.argmin()]))
         if not self._is_held:
             self._vectors = self.rewards.sample(self.num_envs, self._reward_rng)
-        rewards = self._vectors.take(self._offsets + pairs)
+        rewards = self.mdp.feature_map.rewards_at(pairs, self._vectors, self._rows)
         self._states = self._moves.draw(pairs, self._move_rng.random(self.num_envs))
         self._elapsed += 1
         truncated = ~never if self._elapsed == self.max_episode_steps else never.copy()
@@ -105,7 +105,7 @@ class TabularVectorEnv(VectorEnv):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        vectors = self._vectors[self._offsets // self.mdp.n_pairs]
+        vectors = self._vectors[self._rows]
         return tuple(
             rendering.render(self.render_mode, self.mdp, vector, int(state), None)
             for vector, state in zip(vectors, self._states, strict=True)

@@ -84,7 +84,7 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         action = episodes.index_below("action", action, self.mdp.n_actions)
         state, _, terminated, truncated, info = self.env.step(action)
-        reward = self._source.pay(int(self._state) * self.mdp.n_actions + action)
+        reward = self._source.in_force().item(int(self._state) * self.mdp.n_actions + action)
         self._state, self._mask = state, info.get("action_mask")
         return state, reward, terminated, truncated, info
 
@@ -104,7 +104,7 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _bound(self, rewards: Any, mean: Array, covariance: Any) -> Distribution:
         """Bind the rewards to the real pairs, or else to all, and silence the terminal's."""
-        whole, errors = self.mdp.reward_space, []
+        whole, errors = self.mdp.pair_space, []
         spread = covariance_in(whole, covariance)
         for space in (whole.without_optional(), whole):
             try:

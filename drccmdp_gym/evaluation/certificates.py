@@ -19,8 +19,8 @@ from planners import AmbiguitySet, NoGuaranteeError, checks
 from planners.planning import DEFAULT_EPSILON, epsilon_for, fitted_set
 
 _RESAMPLES = 100
-# A pool grows until the guarantee's standard error is this share of the rewards' spread.
-_PRECISION = 0.002
+# A pool grows until the guarantee's standard error is this share of the rewards' deviation.
+_PRECISION = 0.005
 # A proven promise follows its episodes until the weight that is left is down to rounding.
 _TAIL_WEIGHT = 1e-9
 _MOST_EPISODES, _FEWEST_EPISODES, _PILOT_EPISODES = 40_000, 200, 16
@@ -93,29 +93,29 @@ def mean_certificate(
     seed: Seed = 0,
     progress: bool = False,
 ) -> Certificate:
-    slope, payment = _slope(behaviour), behaviour.survey.payment
-    if not behaviour.no_exact_returns and payment is not None:
-        occupancy = behaviour.occupancy
-        value = slope * ambiguity.guarantee(occupancy, epsilon) + float(occupancy @ payment.offsets)
+    slope = _slope(behaviour)
+    if not behaviour.no_exact_returns:
+        totals, known = behaviour.exposure
+        value = slope * ambiguity.guarantee(totals, epsilon) + known
         return Certificate(value, (value, value), "exact", 1.0, epsilon, False, 0)
 
     rng = stream(seed, "certificate")
     with source_for(behaviour, rng, progress) as source:
         pool = Pool(source, behaviour.model.mdp.discount)
         while True:
-            visits, known = pool.visits, pool.known
-            weights = rng.multinomial(len(known), np.full(len(known), 1 / len(known)), _RESAMPLES)
-            value, *resampled = (
-                slope * ambiguity.guarantee(shares @ visits, epsilon) + float(shares @ known)
-                for shares in np.vstack([np.ones(len(known)), weights]) / len(known)
-            )
+            n_groups = len(pool.known)
+            counts = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), _RESAMPLES)
+            shares = np.vstack([np.ones(n_groups), counts]) / n_groups
+            uncertain = [ambiguity.guarantee(each, epsilon) for each in shares @ pool.totals]
+            value, *resampled = (slope * np.array(uncertain) + shares @ pool.known).tolist()
             noise = float(np.std(resampled, ddof=1))
-            spread = slope * ambiguity.spread(visits.mean(axis=0), epsilon)[1]
-            shortfall = (noise / (_PRECISION * spread)) ** 2
-            if shortfall <= 1 or not pool.grow(1.25 * shortfall):
+            allowed = _PRECISION * slope * ambiguity.typical_deviation(pool.exposure.totals)
+            if noise <= max(allowed, 1e-13 * abs(value)):
                 break
-    error = float(scipy.special.stdtrit(len(known) - 1, (1 + confidence) / 2)) * noise
-    error += slope * pool.cut * _range(ambiguity, visits, epsilon)
+            if not pool.grow(1.25 * (noise / allowed) ** 2 if allowed else math.inf):
+                break
+    error = float(scipy.special.stdtrit(n_groups - 1, (1 + confidence) / 2)) * noise
+    error += pool.tail_error(*slope * np.array(ambiguity.box(epsilon)))
     interval = value - error, value + error
     return Certificate(
         interval[0], interval, "estimated", confidence, epsilon, False, pool.n_episodes
@@ -130,7 +130,7 @@ def episode_certificate(
     seed: Seed = 0,
     progress: bool = False,
 ) -> Certificate:
-    """One episode returns NᵀR, with its visits N independent of R.
+    """One episode returns Nᵀw and a known part, where its feature sums N are independent of w.
 
     So its chance of falling short of y is at most the mean, over episodes, of the set's risk at N.
     That is a mean of numbers in [0, 1] which rises with y. A confidence bound on it can be wrong
@@ -143,7 +143,7 @@ def episode_certificate(
             "distributions says nothing of its return. Use reward_draw='episode'"
         )
     # Raises now if the set can promise nothing, or is no set of distributions.
-    anywhere = model.mdp.available.ravel() / model.mdp.available.sum()
+    anywhere = np.ones(model.mdp.n_features)
     ambiguity.guarantee(anywhere, epsilon)
     ambiguity.risk_curve(anywhere[None])
     with source_for(behaviour, stream(seed, "certificate"), progress) as source:
@@ -162,15 +162,17 @@ def episode_certificate(
             f"{n:,} episodes cannot show epsilon {epsilon:g} with confidence {confidence:g}. Raise "
             "epsilon or lower the confidence"
         )
-    risks = ambiguity.risk_curve(episodes.visits)
-    margin = slope * float(episodes.cut.max()) * _range(ambiguity, episodes.visits, epsilon)
+    risks = ambiguity.risk_curve(episodes.totals)
+    margin = float(episodes.cut.max()) * source.reach(*slope * np.array(ambiguity.box(epsilon)))
 
     def mean_risk(threshold: float) -> float:
         return float(np.mean(risks((threshold - episodes.known) / slope)))
 
-    typical = np.asarray(episodes.visits.mean(axis=0))
+    typical = np.asarray(episodes.totals.mean(axis=0))
     start = slope * ambiguity.guarantee(typical, epsilon) + float(episodes.known.mean())
-    step = slope * ambiguity.spread(typical, epsilon)[1]
+    means = slope * (episodes.totals @ ambiguity.centres) + episodes.known
+    step = slope * ambiguity.typical_deviation(typical) + float(means.std())
+    step = step or 1e-6 * abs(start) or 1e-12
     value = _highest(lambda y: highest_mean(mean_risk(y), n, confidence) <= epsilon, start, step)
     top = _highest(
         lambda y: 1 - highest_mean(1 - mean_risk(y), n, confidence) <= epsilon, start, step
@@ -209,10 +211,3 @@ def _slope(behaviour: Behaviour) -> float:
             "and scale them by a positive number, so the set does not describe them. Take it off"
         )
     return payment.slope
-
-
-def _range(ambiguity: AmbiguitySet, visits: Any, epsilon: float) -> float:
-    """How far apart the visited pairs' rewards can lie, which is the price of a cut-off tail."""
-    lows, highs = ambiguity.box(epsilon)
-    visited = np.asarray(visits.sum(axis=0)) > 0
-    return float(highs[visited].max() - lows[visited].min())

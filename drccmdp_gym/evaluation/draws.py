@@ -5,21 +5,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drccmdp_gym.envs.survey import Payment
+from drccmdp_gym.agents.behaviour import Behaviour
+from drccmdp_gym.envs.payment import Payment
 from planners.arrays import Array
-from planners.distributions import Distribution
 
 _BATCH_ENTRIES = 4_000_000
 
 
 class Draws:
-    """The same ``n`` vectors each time that it is gone through, a few megabytes at a time."""
+    """The same ``n`` vectors each time that it is gone through, a few megabytes at a time.
 
-    def __init__(
-        self, rewards: Distribution, n: int, rng: np.random.Generator, payment: Payment | None
-    ) -> None:
-        self._rewards, self.n, self._rng, self._payment = rewards, n, rng, payment or Payment()
-        self._size = max(_BATCH_ENTRIES // len(rewards.sample(1, 0)[0]), 1)
+    Where wrappers reshape the rewards, a vector has the reshaped reward of each pair.
+    """
+
+    def __init__(self, behaviour: Behaviour, n: int, rng: np.random.Generator) -> None:
+        self._model, self.n, self._rng = behaviour.model, n, rng
+        self._payment, mdp = behaviour.survey.payment or Payment(), behaviour.model.mdp
+        width = mdp.n_features if self._payment.reshape is None else mdp.n_pairs
+        self._size = max(_BATCH_ENTRIES // max(width, mdp.n_features), 1)
         self._first: tuple[Array, np.random.Generator] | None = None
 
     def __iter__(self) -> Iterator[Array]:
@@ -31,8 +34,8 @@ class Draws:
             yield self._next(start, rng)
 
     def _next(self, start: int, rng: np.random.Generator) -> Array:
-        vectors = self._rewards.sample(min(self._size, self.n - start), rng)
+        vectors = self._model.rewards.sample(min(self._size, self.n - start), rng)
         slope, reshape, _ = self._payment
         if reshape is not None:
-            return reshape(vectors)
+            return reshape(self._model.mdp.feature_map.rewards(vectors))
         return vectors if slope == 1 else slope * vectors

@@ -8,16 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from planners.arrays import Array, Indices
+from planners.features import FeatureMap
 
 _DENSE_ENTRIES = 4_000_000
 _BUFFER_ENTRIES = 2_000_000
 
 
 class Episodes(NamedTuple):
-    """Each row sums some episodes. Its normalised return is ``visits @ rewards + known``."""
+    """Each row sums some episodes. Its normalised return is ``totals @ w + known``."""
 
-    #: (rows, pairs), dense or sparse: the discounted visits.
-    visits: Any
+    #: (rows, features), dense or sparse: the discounted sums of the features.
+    totals: Any
     known: Array
     #: What they earned where every step draws its own rewards.
     earned: Array
@@ -33,6 +34,19 @@ class Source(ABC):
     #: The steps taken so far, and who is told of each few.
     n_steps = 0
     on_steps: Callable[[int], Any] | None = None
+
+    def __init__(self, paid: FeatureMap, n_pairs: int) -> None:
+        self.paid, self._visited = paid, np.zeros(n_pairs, dtype=bool)
+
+    def mapped(self, visits: Any) -> tuple[Any, Array]:
+        """The totals and the known parts of rows of discounted visits to the pairs."""
+        self._visited |= np.asarray(visits.sum(axis=0)) > 0
+        return self.paid.totals(visits), self.paid.known_part(visits)
+
+    def reach(self, lows: Array, highs: Array) -> float:
+        """How far apart the rewards met so far can lie, which is the price of a cut-off tail."""
+        least, most = self.paid.box(lows, highs)
+        return float(most[self._visited].max() - least[self._visited].min())
 
     @abstractmethod
     def groups(self, n_groups: int, size: int) -> Episodes:

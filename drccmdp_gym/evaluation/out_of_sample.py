@@ -113,18 +113,17 @@ class OutOfSampleTest:
     with_episodes: bool = True
 
     def run(self, behaviour: Behaviour) -> Evaluation:
-        rewards, payment = behaviour.model.rewards, behaviour.survey.payment
         if self.method == "exact" and behaviour.no_exact_returns:
             raise ValueError(
                 f"there is no exact value for this agent: {behaviour.no_exact_returns}. Use "
                 "method='rollout'"
             )
-        draws = Draws(rewards, self.n_draws, stream(self.seed, "evaluation rewards"), payment)
+        draws = Draws(behaviour, self.n_draws, stream(self.seed, "evaluation rewards"))
         if self.method == "exact":
             found = summarise(_exact_values(behaviour, draws), 0.0, self.threshold, self.epsilon)
         else:
             with source_for(behaviour, stream(self.seed, "rollouts"), self.progress) as source:
-                if payment is None:
+                if behaviour.survey.payment is None:
                     assert isinstance(source, Stepped)
                     return self._with_own_episodes(behaviour, source, draws)
                 found = self._pooled(behaviour, source, draws)
@@ -165,8 +164,11 @@ class OutOfSampleTest:
         allowed = float(found.values.var()) / max(self.n_draws, 2_500)
         shortfall = variance / allowed if allowed else math.inf
         if not math.isnan(self.threshold):
+            floor = rate_with_interval(found.values, 0 * found.errors, self.threshold)[2]
             widening = rate_with_interval(found.values, found.errors, self.threshold)[2]
-            shortfall = max(shortfall, (widening**2 - 1) / (_AIMED_WIDENING**2 - 1))
+            shortfall = max(
+                shortfall, (widening**2 - floor**2) / max(_AIMED_WIDENING**2 - floor**2, 0.1)
+            )
         return shortfall
 
     def _with_own_episodes(self, behaviour: Behaviour, source: Stepped, draws: Draws) -> Evaluation:
@@ -202,7 +204,7 @@ class OutOfSampleTest:
         model, rng = behaviour.model, stream(self.seed, "episodes")
         fresh = None
         if model.reward_draw == "step":
-            fresh = next(iter(Draws(model.rewards, 100_000, rng, behaviour.survey.payment)))
+            fresh = next(iter(Draws(behaviour, 100_000, rng)))
         with source_for(behaviour, rng, False, fresh) as source:
             affordable = source.budget / 8 / horizon_for(model.mdp.discount)
             n = min(self.n_draws, max(int(affordable), 4 * N_GROUPS))
@@ -212,46 +214,38 @@ class OutOfSampleTest:
         returns, start = [], 0
         for batch in draws:
             rows, start = np.arange(start, start + len(batch)) % n, start + len(batch)
-            visits = sparse.csr_array(episodes.visits[rows])
-            allowance = episodes.cut[rows] * _reach(visits, batch)
-            returns.append((visits * batch).sum(axis=1) + episodes.known[rows] + allowance)
+            totals = sparse.csr_array(episodes.totals[rows])
+            allowance = episodes.cut[rows] * source.reach(batch.min(axis=0), batch.max(axis=0))
+            returns.append((totals * batch).sum(axis=1) + episodes.known[rows] + allowance)
         return satisfaction(np.concatenate(returns), self.threshold)
 
 
 def _exact_values(behaviour: Behaviour, draws: Draws) -> Array:
-    occupancy, payment = behaviour.occupancy, behaviour.survey.payment
-    assert payment is not None
-    known = occupancy @ payment.offsets
-    return np.concatenate([batch @ occupancy for batch in draws]) + known
+    return np.concatenate([behaviour.exposure.under(batch) for batch in draws])
 
 
 def _pooled_values(pool: Pool, draws: Draws) -> _Values:
-    visits, known, parts = pool.visits, pool.known, []
+    totals, known, parts = pool.totals, pool.known, []
     for batch in draws:
-        groups = batch @ visits.T + known
+        groups = batch @ totals.T + known
         values, noise = groups.mean(axis=1), np.full(len(batch), 1e100)
         if len(known) > 1:
             noise = groups.std(axis=1, ddof=1) / math.sqrt(len(known))
             noise[noise <= 1e-14 * np.abs(values)] = 0
-        errors = _quantile(len(known) - 1) * noise + (pool.cut and pool.cut * _reach(visits, batch))
+        errors = _quantile(len(known) - 1) * noise
+        errors += pool.tail_error(batch.min(axis=0), batch.max(axis=0))
         parts.append((values, noise, errors))
     return _Values(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _missed_something(pool: Pool, behaviour: Behaviour, draws: Draws) -> bool:
-    assert behaviour.survey.payment is not None
-    batch, occupancy = next(iter(draws)), behaviour.occupancy
-    exact = batch @ occupancy + occupancy @ behaviour.survey.payment.offsets
-    misses = batch @ pool.visits.T + pool.known - exact[:, None]
+    batch = next(iter(draws))
+    exact = behaviour.exposure.under(batch)
+    misses = batch @ pool.totals.T + pool.known - exact[:, None]
     variance = misses.var(axis=1).mean() / max(misses.shape[1] - 1, 1)
     rounding = 1e-10 * np.abs(exact).mean() + 1e-6 * exact.std()
     miss = math.sqrt(np.mean(misses.mean(axis=1) ** 2))
     return misses.shape[1] == N_GROUPS and miss > _IMPOSSIBLE * math.sqrt(variance) + rounding
-
-
-def _reach(visits: Any, vectors: Array) -> Array:
-    """For each vector, the range of its rewards over the pairs that were visited."""
-    return np.ptp(vectors[:, np.asarray(visits.sum(axis=0)) > 0], axis=1)
 
 
 def _quantile(degrees_of_freedom: int) -> float:

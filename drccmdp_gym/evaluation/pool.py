@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drccmdp_gym.agents.behaviour import Behaviour, horizon_for
+from drccmdp_gym.agents.behaviour import Behaviour, Exposure, horizon_for
 from drccmdp_gym.evaluation.episodes import Source
 from drccmdp_gym.evaluation.simulated import Simulated
 from drccmdp_gym.evaluation.stepped import stepping
@@ -32,8 +32,8 @@ class Pool:
         return self._size * self._n_groups
 
     @property
-    def visits(self) -> Array:
-        """(groups, pairs): each group's mean."""
+    def totals(self) -> Array:
+        """(groups, features): each group's mean."""
         return self._sums[0] / self._size
 
     @property
@@ -41,9 +41,13 @@ class Pool:
         return self._sums[1] / self._size
 
     @property
-    def cut(self) -> float:
-        """The mean weight that went to an episode's last pair, in place of its true future."""
-        return float(np.mean(self._sums[2])) / self._size
+    def exposure(self) -> Exposure:
+        return Exposure(self.totals.mean(axis=0), float(self.known.mean()))
+
+    def tail_error(self, lows: Array, highs: Array) -> float:
+        """The most that cutting episodes off can have changed a return, for w in this box."""
+        cut = float(np.mean(self._sums[2])) / self._size
+        return cut and cut * self._source.reach(lows, highs)
 
     def grow(self, factor: float) -> bool:
         """Grow about ``factor`` times, as far as the budget allows. Say whether it did."""
@@ -55,8 +59,8 @@ class Pool:
 
     def _add(self, size: int) -> None:
         before = self._source.n_steps
-        visits, known, _, cut = self._source.groups(self._n_groups, size)
-        parts = visits.toarray() if sparse.issparse(visits) else visits, known, cut
+        totals, known, _, cut = self._source.groups(self._n_groups, size)
+        parts = totals.toarray() if sparse.issparse(totals) else totals, known, cut
         self._sums = [old + new for old, new in zip(self._sums, parts, strict=True)]
         self._size += size
         self._n_steps += self._source.n_steps - before

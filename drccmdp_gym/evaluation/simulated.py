@@ -17,12 +17,11 @@ class Simulated(Source):
     budget = 30_000_000
 
     def __init__(self, behaviour: Behaviour, rng: np.random.Generator, fresh: Array | None) -> None:
-        """``fresh`` holds rewards to draw from at each step, where the environment does that."""
-        table, payment = behaviour.table, behaviour.survey.payment
+        """``fresh`` holds vectors to draw from at each step, where the environment does that."""
+        table, mdp = behaviour.table, behaviour.model.mdp
         assert table is not None
-        assert payment is not None
-        mdp = self._mdp = behaviour.model.mdp
-        self._table, self._offsets, self._limit = table, payment.offsets, behaviour.limits.kept
+        super().__init__(behaviour.paid(with_offsets=True), mdp.n_pairs)
+        self._mdp, self._table, self._limit = mdp, table, behaviour.limits.kept
         self._rng, self._fresh = rng, fresh
         self._starts = RowSampler(mdp.initial[None])
         # One draw picks both the action and the next state.
@@ -42,12 +41,13 @@ class Simulated(Source):
             rows, places = np.divmod(np.arange(first, min(first + _AT_ONCE, n_groups * size)), size)
             _, _, states = self._play(rows, (places + shifts[rows]) / size, horizon, tally, None)
             ends += np.bincount(states, minlength=mdp.n_states)
-        visits = tally.sums()
+        totals, known = self.mapped(tally.sums())
         if ends.any() and not self._is_limited(1e-17):
             later = mdp.chain(self._table).occupancy(ends / ends.sum())[:, None] * self._table
             weight = mdp.discount**horizon * ends.sum() / n_groups
-            visits = visits + weight * later.reshape(1, -1)
-        return Episodes(visits, visits @ self._offsets, np.zeros(n_groups), np.zeros(n_groups))
+            more_totals, more_known = self.mapped(weight * later.reshape(1, -1))
+            totals, known = totals + more_totals, known + more_known
+        return Episodes(totals, known, np.zeros(n_groups), np.zeros(n_groups))
 
     def singles(self, n: int, tail_weight: float) -> Episodes:
         discount, horizon = self._mdp.discount, horizon_for(self._mdp.discount, tail_weight)
@@ -58,9 +58,7 @@ class Simulated(Source):
         if not is_limited:
             cut[rows] = discount**horizon
             self._record(rows, pairs, discount**horizon, tally, earned)
-        visits = tally.sums()
-        known = visits @ self._offsets
-        return Episodes(visits, known, earned + known, cut)
+        return Episodes(*self.mapped(tally.sums()), earned, cut)
 
     def _is_limited(self, tail_weight: float) -> bool:
         return self._limit is not None and self._mdp.discount**self._limit >= tail_weight
@@ -89,4 +87,4 @@ class Simulated(Source):
         tally.add(rows, pairs, weight)
         if earned is not None and self._fresh is not None:
             draws = self._rng.integers(len(self._fresh), size=len(rows))
-            earned[rows] += weight * self._fresh[draws, pairs]
+            earned[rows] += weight * self.paid.rewards_at(pairs, self._fresh, draws)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 import scipy
 
 from planners.ambiguity.cvar import conditional_value_at_risk, value_at_risk
@@ -11,6 +12,8 @@ from planners.promises import keeps_promise
 
 #: The interval may be this many times as wide as it would be with exact values.
 WIDEST = 1.3
+# With episodes, the draws' part is taken at this level, since the two parts add only roughly.
+_LEVEL = 0.965
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class Evaluation:
 
 
 def summarise(values: Array, errors: Array | float, threshold: float, epsilon: float) -> Evaluation:
-    """``errors`` is how far each value may be off."""
+    """``errors`` is how far each value may be off, or the number 0 if they are exact."""
     rate, interval, widening = math.nan, (math.nan, math.nan), 1.0
     if not math.isnan(threshold):
         rate, interval, widening = rate_with_interval(values, errors, threshold)
@@ -70,8 +73,11 @@ def rate_with_interval(
     rate, (low, high) = n_kept / len(values), clopper_pearson(n_kept, len(values))
     worst = min(satisfaction(values - errors, threshold), rate)
     best = max(satisfaction(values + errors, threshold), rate)
-    lower = max(rate - math.hypot(rate - low, rate - worst), 0.0)
-    upper = min(rate + math.hypot(high - rate, best - rate), 1.0)
+    least, most = (
+        (low, high) if np.isscalar(errors) else clopper_pearson(n_kept, len(values), _LEVEL)
+    )
+    lower = max(rate - math.hypot(rate - least, rate - worst), 0.0)
+    upper = min(rate + math.hypot(most - rate, best - rate), 1.0)
     return rate, (lower, upper), (upper - lower) / (high - low)
 
 
@@ -79,11 +85,11 @@ def satisfaction(values: Array, threshold: float) -> float:
     return math.nan if math.isnan(threshold) else float(keeps_promise(values, threshold).mean())
 
 
-def clopper_pearson(successes: int, trials: int) -> tuple[float, float]:
-    """The exact 95% interval for a binomial rate."""
+def clopper_pearson(successes: int, trials: int, level: float = 0.95) -> tuple[float, float]:
+    """The exact interval for a binomial rate."""
     failures, inverse = trials - successes, scipy.special.betaincinv
-    low = inverse(successes, failures + 1, 0.025) if successes else 0.0
-    high = inverse(successes + 1, failures, 0.975) if failures else 1.0
+    low = inverse(successes, failures + 1, (1 - level) / 2) if successes else 0.0
+    high = inverse(successes + 1, failures, (1 + level) / 2) if failures else 1.0
     return float(low), float(high)
 
 

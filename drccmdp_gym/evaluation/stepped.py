@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from drccmdp_gym.agents.behaviour import TAIL_WEIGHT, Behaviour, horizon_for
+from drccmdp_gym.envs.payment import Payment
 from drccmdp_gym.envs.stage import Move, Stage, mask_reader, staged, substitute_actions
-from drccmdp_gym.envs.survey import Payment, copies_of
+from drccmdp_gym.envs.walks import copies_of
 from drccmdp_gym.evaluation.episodes import Episodes, Source, Tally
 from drccmdp_gym.randomness.global_state import private_global_state
 from planners.arrays import Array, Indices
@@ -21,6 +22,7 @@ class Stepped(Source):
     budget = 1_000_000
 
     def __init__(self, behaviour: Behaviour, stages: list[Stage], rng: np.random.Generator) -> None:
+        super().__init__(behaviour.paid(with_offsets=False), behaviour.model.mdp.n_pairs)
         self._actor, self._model, self._rng = behaviour.actor, behaviour.model, rng
         self._payment = behaviour.survey.payment or Payment()
         self._stages, self._masks = stages, [mask_reader(stage.env) for stage in stages]
@@ -38,7 +40,7 @@ class Stepped(Source):
     def under(self, vectors: Array | None, rows: Indices, tail_weight: float) -> Episodes:
         """An episode for each of ``rows``, under that row of ``vectors`` or else a fresh draw."""
         n_rows, model, width = int(rows.max()) + 1, self._model, len(self._stages)
-        tally, totals = Tally(n_rows, model.mdp.n_pairs), np.zeros((n_rows, 3))
+        tally, sums = Tally(n_rows, model.mdp.n_pairs), np.zeros((n_rows, 3))
         horizon = horizon_for(model.mdp.discount, tail_weight)
         for first in range(0, len(rows), width):
             batch = rows[first : first + width]
@@ -48,8 +50,9 @@ class Stepped(Source):
                 elif model.reward_draw == "episode":
                     tap.vector = model.rewards.sample(1, self._rng)[0]
             for row, record in zip(batch, self._play(len(batch), horizon), strict=True):
-                totals[row] += self._add(row, record, tally)
-        return Episodes(tally.sums(), *totals.T)
+                sums[row] += self._add(row, record, tally)
+        totals, known = self.mapped(tally.sums())
+        return Episodes(totals, known + sums[:, 0], sums[:, 1], sums[:, 2])
 
     def _play(self, n: int, horizon: int) -> list["_Record"]:
         """``n`` episodes side by side. One that has ended keeps showing its last observation."""
@@ -82,7 +85,7 @@ class Stepped(Source):
         return records
 
     def _add(self, row: int, record: "_Record", tally: Tally) -> tuple[float, float, float]:
-        """Count one episode's visits, and give its known part, its return and its cut weight."""
+        """Count an episode's visits. Give what wrappers added, its return and its cut weight."""
         discount, n_steps = self._model.mdp.discount, len(record.rewards)
         weights = (1 - discount) * discount ** np.arange(n_steps)
         cut = discount**n_steps if record.is_cut else 0.0

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 import runpy
+import sys
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,7 @@ def _imported(reference: str, folder: Path) -> Any:
     try:
         if where.endswith(".py"):
             # Outside sys.modules, the function is pickled by value and needs no shared disk.
-            namespace = runpy.run_path(str(folder / where), run_name="drccmdp_plugin")
+            namespace = _run((folder / where).resolve())
         else:
             namespace = vars(importlib.import_module(where))
     except Exception as error:
@@ -73,3 +74,14 @@ def _imported(reference: str, folder: Path) -> Any:
     if namespace.get(name) is None:
         raise ValueError(f"{where} has no function {name}")
     return namespace[name]
+
+
+def _run(path: Path) -> dict[str, Any]:
+    """Like a script, it can import the files beside it."""
+    if is_new := str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    try:
+        return runpy.run_path(str(path), run_name="drccmdp_plugin")
+    finally:
+        if is_new:
+            sys.path.remove(str(path.parent))

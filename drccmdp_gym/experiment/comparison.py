@@ -183,7 +183,7 @@ class Comparison:
         self._condition.check(model_of(env))
         self._require_a_promise(trial.certifying_set)
         if settings.episode:
-            trial.certifying_set.risk_curve(np.ones((1, trial.mdp.n_pairs)))
+            trial.certifying_set.risk_curve(np.ones((1, trial.mdp.n_features)))
 
         self._methods: list[Method] = []
         self._sets: dict[str, AmbiguitySet] = {}

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
+from drccmdp_gym.agents.behaviour import Exposure
 from drccmdp_gym.envs.model import Model
 from drccmdp_gym.experiment.attacks import worst_case_for_promise
 from drccmdp_gym.experiment.training_data import TrainingData
@@ -11,7 +12,6 @@ from drccmdp_gym.rewards import Family, Shifted
 from drccmdp_gym.rewards.binding import bind
 from drccmdp_gym.rewards.terminal import SilentTerminal
 from planners import AmbiguitySet
-from planners.arrays import Array
 from planners.distributions import Distribution
 
 
@@ -22,7 +22,7 @@ class Condition(ABC):
 
     @abstractmethod
     def rewards(
-        self, model: Model, seed: int, occupancy: Array, promise: float
+        self, model: Model, seed: int, exposure: Exposure, promise: float
     ) -> Distribution: ...
 
 
@@ -40,7 +40,7 @@ class Drift(Condition):
             raise ValueError(f"{next(iter(self.parameters))} needs a family")
         self._bound(model)
 
-    def rewards(self, model: Model, seed: int, occupancy: Array, promise: float) -> Distribution:
+    def rewards(self, model: Model, seed: int, exposure: Exposure, promise: float) -> Distribution:
         return self._bound(model)
 
     def _bound(self, model: Model) -> Distribution:
@@ -51,7 +51,11 @@ class Drift(Condition):
         if rewards is None:
             return model.rewards
         bound = bind(rewards, model.rewards, mdp.reward_space)
-        return SilentTerminal(bound, mdp.n_observed_pairs, mdp.n_pairs) if mdp.terminal else bound
+        return (
+            SilentTerminal(bound, mdp.n_observed_pairs, mdp.n_pairs)
+            if mdp.terminal and mdp.features is None
+            else bound
+        )
 
 
 @dataclass(frozen=True)
@@ -69,5 +73,5 @@ class WorstCase(Condition):
     def check(self, model: Model) -> None:
         self.ambiguity(model, seed=0)
 
-    def rewards(self, model: Model, seed: int, occupancy: Array, promise: float) -> Distribution:
-        return worst_case_for_promise(occupancy, self.ambiguity(model, seed), promise)
+    def rewards(self, model: Model, seed: int, exposure: Exposure, promise: float) -> Distribution:
+        return worst_case_for_promise(exposure, self.ambiguity(model, seed), promise)

@@ -16,6 +16,7 @@ from drccmdp_gym.baselines.algorithms import BASELINES
 from drccmdp_gym.envs.model import copy_of, model_of
 from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.experiment.training_data import TrainingData
+from drccmdp_gym.randomness.global_state import private_global_state
 from drccmdp_gym.randomness.streams import stream
 from drccmdp_gym.rewards import Resampled
 from planners import AmbiguitySet, Plan, calibrate, checks, plan
@@ -136,7 +137,9 @@ class Baseline(Method):
             if has_table:
                 seen = Behaviour(model, env, lifts="all")
                 if has_table := not seen.no_exact_returns:
-                    curve.append((model.num_timesteps, float(seen.occupancy @ data.rewards.mean)))
+                    curve.append(
+                        (model.num_timesteps, float(seen.exposure.under(data.rewards.mean)))
+                    )
 
         model = train_baseline(self.base, arena, seed=data.seed, on_progress=record, **self.options)
         proposal = Proposal(Behaviour(model, env, lifts="all"))
@@ -195,7 +198,9 @@ class Plugin(Method):
         mdp = model_of(env).mdp
         rng = stream(data.seed, "plug-in")
         # Copies, since other methods get these too.
-        answer = self.base(copy.deepcopy(mdp), data.samples.copy(), epsilon, rng, **self.options)
+        given = copy.deepcopy(mdp), data.samples.copy()
+        with private_global_state(int(stream(data.seed, "plug-in's globals").integers(2**31))):
+            answer = self.base(*given, epsilon, rng, **self.options)
         if isinstance(answer, Plan):
             answer = answer.policy, answer.value
         if answer is None:

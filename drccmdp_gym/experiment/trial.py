@@ -2,6 +2,7 @@
 
 import copy
 import time
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from drccmdp_gym.agents.behaviour import Behaviour, horizon_for
+from drccmdp_gym.agents.behaviour import Behaviour, Exposure, horizon_for
 from drccmdp_gym.envs.model import Model, model_of
 from drccmdp_gym.envs.stage import active_layers
 from drccmdp_gym.envs.survey import survey
@@ -23,7 +24,6 @@ from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.randomness.streams import stream
 from planners import MDP, AmbiguitySet
 from planners.ambiguity.cvar import value_at_risk
-from planners.arrays import Array
 
 
 class Result(NamedTuple):
@@ -34,8 +34,8 @@ class Result(NamedTuple):
     claim: float | None
     status: str | None
     size: float | None
-    #: Its flat occupancy: exact where it has a table, and otherwise estimated from episodes.
-    occupancy: Array
+    #: Exact where it has a table, and otherwise estimated from episodes.
+    exposure: Exposure
     #: Its guarantee in the trial's certifying set, which is built from the training data.
     certificate: Certificate
     #: The ε-quantile of its returns on the training samples. None for a planner that saw none.
@@ -93,7 +93,7 @@ class Trial:
     ) -> Evaluation:
         """Test ``promise`` on fresh draws: the ones that ``evaluate`` makes from this seed."""
         behaviour = copy.copy(result.behaviour)
-        rewards = condition.rewards(model_of(self.env), self.seed, result.occupancy, promise)
+        rewards = condition.rewards(model_of(self.env), self.seed, result.exposure, promise)
         if rewards is not behaviour.model.rewards:
             behaviour.model = Model(self.mdp, rewards, "episode")
         method = "rollout" if behaviour.no_exact_returns else method
@@ -107,24 +107,32 @@ class Trial:
         behaviour = proposal.behaviour
         certificate = self.certify(behaviour, self.certifying_set, epsilon)
         if behaviour.no_exact_returns:
-            with source_for(behaviour, stream(self.seed, "occupancy"), False) as source:
+            with source_for(behaviour, stream(self.seed, "exposure"), False) as source:
                 pool = Pool(source, self.mdp.discount, certificate.n_episodes)
-            occupancy = pool.visits.mean(axis=0)
+            exposure = pool.exposure
         else:
-            occupancy = behaviour.occupancy
-        quantile = value_at_risk(self.data.samples @ occupancy, epsilon) if has_samples else None
-        return Result(*proposal, occupancy, certificate, quantile)
+            exposure = behaviour.exposure
+        quantile = (
+            value_at_risk(exposure.under(self.data.samples), epsilon) if has_samples else None
+        )
+        return Result(*proposal, exposure, certificate, quantile)
 
 
 def check_instance(env: gym.Env) -> None:
     """Refuse wrappers that would give agents another problem than the one that planners solve."""
     found = survey(env, horizon_for(model_of(env).mdp.discount), "all", needs_masks=False)
-    payment, cause = found.payment, found.no_returns
+    payment, cause = found.payment, "" if found.is_unproven else found.no_returns
+    names = ", ".join(type(layer).__name__ for layer in active_layers(env))
     if not cause and payment and (payment.slope != 1 or payment.reshape or np.any(payment.offsets)):
         cause = "they change the rewards"
     if cause:
-        names = ", ".join(type(layer).__name__ for layer in active_layers(env))
         raise ValueError(
             f"methods cannot be compared through {names}: {cause}, and planners know only the MDP "
             "beneath. Take that wrapper off, or use evaluate on each agent"
+        )
+    if found.is_unproven:
+        warnings.warn(
+            f"planners are planned and scored in the MDP beneath {names}, which random steps found "
+            "to change no reward and no move. Agents are scored through it",
+            stacklevel=3,
         )

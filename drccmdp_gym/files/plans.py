@@ -13,6 +13,10 @@ def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) ->
     n_states, n_actions = plan.policy.shape
     if mdp is not None:
         mdp.checked_policy(plan.policy)
+    features = {}
+    if mdp is not None and mdp.features is not None:
+        totals = mdp.feature_map.totals(plan.occupancy.ravel())
+        features = {"features": list(mdp.feature_labels), "feature_expectations": totals.tolist()}
     return {
         "value": plan.value,
         "upper_bound": plan.upper_bound,
@@ -25,7 +29,7 @@ def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) ->
         "actions": list(range(n_actions) if mdp is None else mdp.action_labels),
         "policy": plan.policy.tolist(),
         "occupancy": plan.occupancy.tolist(),
-    }
+    } | features
 
 
 def save_plan(

@@ -1,42 +1,36 @@
 """Observed reward vectors: a NumPy array, a wide table or a long table."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from drccmdp_gym.files.mdp_table import as_label
+from drccmdp_gym.files.pair_columns import PAIR_COLUMNS, pairs_of
 from drccmdp_gym.files.sheet import Sheet
 from drccmdp_gym.files.summaries import refuse_computed_summaries, refuse_named_summaries
 from drccmdp_gym.files.text import FilePath, check_size
 from drccmdp_gym.files.wide_layout import wide_rows
 from planners import MDP, checks
-from planners.arrays import Array, Indices
-from planners.labels import DRAW_KEYS, Label
-from planners.reward_space import LabelIndex
+from planners.arrays import Array
+from planners.labels import DRAW_KEYS
 
 MAX_ENTRIES = 250_000_000
 _LONG_COLUMNS = {
     "draw": DRAW_KEYS,
-    "state": {"state", "idstate", "idstatefrom"},
-    "action": {"action", "idaction"},
+    **PAIR_COLUMNS,
     "reward": {"reward"},
 }
 
 
 def read(path: FilePath, mdp: MDP, encoding: str | None, decimal: str | None) -> Array:
-    if not isinstance(mdp, MDP):
-        raise ValueError(
-            f"mdp must be an MDP, as in mdp, mean = read_mdp(...); got {type(mdp).__name__}"
-        )
     with Path(path).open("rb") as file:
         is_array = file.read(6) == b"\x93NUMPY"
     if is_array:
         return _read_array(Path(path), mdp)
     sheet = Sheet(path, encoding, decimal)
     line, at = sheet.find_header(_LONG_COLUMNS)
-    if len(at) < 3:
+    if len(at) < 3 or mdp.features is not None:
         return _read_wide(sheet, mdp)
     if missing := [name for name in _LONG_COLUMNS if name not in at]:
         raise sheet.error(line, f"a long table needs a column {missing[0]}")
@@ -44,12 +38,12 @@ def read(path: FilePath, mdp: MDP, encoding: str | None, decimal: str | None) ->
 
 
 def _zeros(path: Path, n_draws: int, mdp: MDP) -> Array:
-    if n_draws * mdp.n_pairs > MAX_ENTRIES:
+    if n_draws * mdp.n_features > MAX_ENTRIES:
         raise ValueError(
-            f"{path}: {n_draws:,} draws of {mdp.n_pairs:,} pairs are over the limit of "
-            f"{MAX_ENTRIES:,} entries"
+            f"{path}: {n_draws:,} draws of {mdp.n_features:,} {mdp.reward_space.noun}s are over "
+            f"the limit of {MAX_ENTRIES:,} entries"
         )
-    return np.zeros((n_draws, mdp.n_pairs))
+    return np.zeros((n_draws, mdp.n_features))
 
 
 def _read_array(path: Path, mdp: MDP) -> Array:
@@ -58,22 +52,14 @@ def _read_array(path: Path, mdp: MDP) -> Array:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, OverflowError) as error:
         raise ValueError(f"{path} is not a whole NumPy array of numbers: {error}") from None
-    layouts = {
-        mdp.shape,
-        (mdp.n_pairs,),
-        (mdp.n_observed_states, mdp.n_actions),
-        (mdp.n_observed_pairs,),
-    }
-    if array.shape[1:] not in layouts or not array.size:
-        raise ValueError(
-            f"{path} has shape {array.shape}, but the MDP needs (H, {mdp.n_observed_pairs}) or "
-            f"(H, {mdp.n_observed_states}, {mdp.n_actions})"
-        )
-    samples, pairs = _zeros(path, len(array), mdp), np.flatnonzero(mdp.reward_space.needed)
-    samples[:, pairs] = checks.real_array(str(path), array.reshape(len(array), -1)[:, pairs])
+    space = mdp.reward_space
+    if array.shape[1:] not in space.shapes or not array.size:
+        raise ValueError(f"{path} has shape {array.shape}, but for each draw {space.expectation()}")
+    samples, entries = _zeros(path, len(array), mdp), np.flatnonzero(space.needed)
+    samples[:, entries] = checks.real_array(str(path), array.reshape(len(array), -1)[:, entries])
     if not np.isfinite(samples).all():
-        row, pair = np.argwhere(~np.isfinite(samples))[0]
-        raise ValueError(f"{path}, row {row}: {mdp.describe_pair(pair)} is NaN or infinite")
+        row, entry = np.argwhere(~np.isfinite(samples))[0]
+        raise ValueError(f"{path}, row {row}: {space.describe(entry)} is NaN or infinite")
     return samples
 
 
@@ -81,8 +67,7 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int]) -> Array:
     ids = [at[name] for name in ("draw", "state", "action")]
     frame = sheet.rows(line + 1, len(sheet.head[line]), ids)
     refuse_named_summaries(sheet, frame[[at["draw"]]])
-    pairs = _positions(sheet, frame, at["state"], "state", mdp.state_labels) * mdp.n_actions
-    pairs += _positions(sheet, frame, at["action"], "action", mdp.action_labels)
+    pairs = pairs_of(sheet, frame, at, mdp)
     codes, names = sheet.names(frame, at["draw"], "draw")
     labels = [as_label(name) for name in names]
     numbered = all(isinstance(label, int) for label in labels)
@@ -112,26 +97,11 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int]) -> Array:
     return samples
 
 
-def _positions(
-    sheet: Sheet, frame: pd.DataFrame, at: int, what: str, labels: Sequence[Label]
-) -> Indices:
-    """Each row's index among the MDP's own labels."""
-    codes, names = sheet.names(frame, at, what)
-    index = LabelIndex(labels)
-    places = [max(index.find(as_label(name)), index.find(name)) for name in names]
-    if -1 in places:
-        code = places.index(-1)
-        raise sheet.error(
-            frame.index[np.argmax(codes == code)],
-            f"the MDP has no {what} {names[code]}; its ids run from {labels[0]} to {labels[-1]}",
-        )
-    return np.array(places)[codes]
-
-
 def _read_wide(sheet: Sheet, mdp: MDP) -> Array:
     frame, columns = wide_rows(sheet, mdp.reward_space)
     samples = _zeros(sheet.path, len(frame), mdp)
-    names = {at: f"the reward of {mdp.describe_pair(pair)}" for at, pair in columns.items()}
+    what = "reward" if mdp.features is None else "weight"
+    names = {at: f"the {what} of {mdp.reward_space.describe(j)}" for at, j in columns.items()}
     samples[:, list(columns.values())] = values = sheet.numbers(frame, names)
     refuse_computed_summaries(sheet, frame.index, values)
     return samples

@@ -139,13 +139,16 @@ class Sheet:
         codes, blank = merged[codes], merged[-1]
         if np.any(codes == blank):
             raise self.error(frame.index[np.argmax(codes == blank)], f"{what} is empty")
+        self.warn_of_guessed_names(names)
+        return codes, list(names[:-1])
+
+    def warn_of_guessed_names(self, names: Collection[str]) -> None:
         if self._guessed_encoding and not all(name.isascii() for name in names):
             warnings.warn(
                 f"{self.path} does not mark its encoding and was read as {self._guessed_encoding}. "
                 "If its names look wrong, give the encoding or save it as UTF-8",
                 stacklevel=3,
             )
-        return codes, list(names[:-1])
 
     def _parser_error(self, message: str, first_line: int, width: int) -> ValueError:
         if match := re.search(r"fields in line (\d+)", message):

@@ -1,5 +1,6 @@
 """Rows of statistics under a table of draws, known by their labels or else by their values."""
 
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -11,6 +12,7 @@ from planners.arrays import Array
 from planners.labels import names_a_summary
 
 _MOST_SUMMARIES = 12
+_HINT = re.compile(r"^[pq]\d+$|%|\b(?:ci|lower|upper)\b", re.IGNORECASE)
 # A row is refused if a real draw would match a statistic this closely less often than this.
 _CHANCE = 1e-6
 _STATISTICS = {
@@ -35,11 +37,7 @@ def refuse_named_summaries(sheet: Sheet, labels: pd.DataFrame) -> None:
         if len(suspects) and texts.iloc[0].endswith("%"):  # A column of shares, not of labels.
             suspects = suspects[~suspects.str.endswith("%")]
         if suspects.empty and column.name == 0:
-            # Words under a column of draw numbers are labels too, in whatever language.
-            is_number = texts.map(looks_numeric).to_numpy(bool)
-            n_numbered = int(is_number.sum())
-            if n_numbered > 1 and is_number[:n_numbered].all():
-                suspects = texts.iloc[n_numbered:]
+            suspects = _odd_ones_at_the_end(texts)
         if len(suspects):
             raise sheet.error(
                 suspects.index[0], f"the row {suspects.iloc[0]!r} is not a draw; remove it"
@@ -49,18 +47,30 @@ def refuse_named_summaries(sheet: Sheet, labels: pd.DataFrame) -> None:
 def refuse_computed_summaries(sheet: Sheet, lines: pd.Index, values: Array) -> None:
     """Refuse a late row that is a statistic of the rows above it, to the digits that it shows."""
     widest = values[:, np.argsort(-np.ptp(values, axis=0))[:50]]
-    for row in range(max(len(values) - _MOST_SUMMARIES, 3), len(values)):
-        above, last = widest[:row], widest[row]
-        if (above == last).all(axis=1).any():
-            continue
-        rounding = _half_last_digit(last)
-        for name, statistic in _STATISTICS.items():
-            matches = np.all(np.abs(statistic(above) - last) <= rounding)
-            if matches and _chance(above, last, rounding) < _CHANCE:
+    for n_draws in range(max(len(values) - _MOST_SUMMARIES, 3), len(values)):
+        above = widest[:n_draws]
+        found = {name: statistic(above) for name, statistic in _STATISTICS.items()}
+        for row, last in enumerate(widest[n_draws:], start=n_draws):
+            rounding = _half_last_digit(last)
+            names = [name for name in found if np.all(np.abs(found[name] - last) <= rounding)]
+            if not names or (above == last).all(axis=1).any():
+                continue
+            if _chance(above, last, rounding) < _CHANCE:
                 raise sheet.error(
                     lines[row],
-                    f"this row is the {name} of the rows above it, and not a draw; remove it",
+                    f"this row is the {names[0]} of the first {n_draws} draws, and not a draw. "
+                    "Remove it, and any other statistics around it",
                 )
+
+
+def _odd_ones_at_the_end(texts: pd.Series) -> pd.Series:
+    """Any words under a run of numbers; under other names, those that hint at a statistic."""
+    is_number = texts.map(looks_numeric).to_numpy(bool)
+    n_numbered = int(is_number.sum())
+    if n_numbered > 1 and is_number[:n_numbered].all():
+        return texts.iloc[n_numbered:]
+    hints = texts.str.contains(_HINT).to_numpy(bool)
+    return texts[hints] if not hints[: max(len(hints) - _MOST_SUMMARIES, 2)].any() else texts[:0]
 
 
 def _chance(above: Array, last: Array, rounding: Array) -> float:

@@ -1,5 +1,6 @@
-"""Finding the pairs in a wide table: by the header's names, or else by position."""
+"""Finding the rewards in a wide table: by the header's names, or else by position."""
 
+import math
 import statistics
 import warnings
 
@@ -77,25 +78,29 @@ def _columns_by_position(
     """Columns in pair order, after any index column and without empty ones at either side."""
     used = [at for at in frame.columns if frame[at].notna().any() or (header and header[at])]
     columns = list(range(used[0], used[-1] + 1))
-    widths = (space.without_optional().size, space.size)
+    widths = sorted(math.prod(shape) for shape in space.shapes)
     if header is not None:
         has_index = column_key(header[columns[0]]) in _INDEX_KEYS
     else:
         steps = pd.to_numeric(frame[columns[0]], errors="coerce").diff().iloc[1:]
         has_index = len(columns) - 1 in widths and len(steps) > 0 and (steps == 1).all()
     columns = columns[1:] if has_index else columns
+    is_named = header is not None and not all(looks_numeric(header[at]) for at in columns)
+    if is_named and space.needs_names:
+        raise sheet.error(line, f"there is no column {space.name_of(0)} for {space.describe(0)}")
     if len(columns) not in widths:
         absent = ""
         if len(columns) < widths[0]:
-            absent = f", so in pair order {space.describe(len(columns))} is the first without one"
+            absent = f", so in {space.noun} order {space.describe(len(columns))} is the first without one"
         raise sheet.error(
-            line, f"there are {len(columns)} columns of rewards for {widths[0]} pairs{absent}"
+            line,
+            f"there are {len(columns)} columns of rewards for {widths[0]} {space.noun}s{absent}",
         )
-    if header is not None and not all(looks_numeric(header[at]) for at in columns):
+    if header is not None and is_named:
         warnings.warn(
-            f"{sheet.path}, line {line}: these names are not the MDP's pairs, so the columns are "
-            f"read in pair order, with {header[columns[0]]!r} as {space.describe(0)}. To be "
-            f"sure, name them like {space.name_of(0)}",
+            f"{sheet.path}, line {line}: these names are not the MDP's {space.noun}s, so the "
+            f"columns are read in {space.noun} order, with {header[columns[0]]!r} as "
+            f"{space.describe(0)}. To be sure, name them like {space.name_of(0)}",
             stacklevel=2,
         )
     return {at: pair for pair, at in enumerate(columns)}

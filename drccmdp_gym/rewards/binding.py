@@ -26,8 +26,5 @@ def bind(rewards: Any, nominal: Distribution | None, space: RewardSpace) -> Dist
     elif not isinstance(rewards, Distribution):
         return ForeignDistribution(rewards, space)
     if len(rewards.mean) != space.size:
-        raise ValueError(
-            f"the rewards have {len(rewards.mean)} entries, but the MDP has {space.size} "
-            "state-action pairs"
-        )
+        raise ValueError(f"the rewards have {len(rewards.mean)} entries, but {space.expectation()}")
     return rewards

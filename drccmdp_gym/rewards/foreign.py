@@ -70,7 +70,7 @@ class ForeignDistribution(Distribution):
         if draws.shape[:1] != (n,) or draws.size != n * self._n_pairs:
             raise ValueError(
                 f"{n} sampled reward vectors must have shape ({n}, {self._n_pairs}), "
-                f"got {draws.shape}"
+                f"as {self._space.expectation()}; got {draws.shape}"
             )
         flat = Labelled(draws.reshape(n, self._n_pairs), Layout((self._n_pairs,)))
         return self._space.arranged("the sampled rewards", flat)

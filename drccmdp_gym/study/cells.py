@@ -80,15 +80,21 @@ def run_cell(cell: Cell, env: gym.Env) -> Outcome:
         # One thread everywhere, because the order of a sum changes its last bits.
         with _ONE_AT_A_TIME, threadpool_limits(1):
             trial = Trial(env, cell.n_samples, cell.seed, cell.n_draws, cell.certifier)
+            state = _plugin_state(cell.method)
             results, curve, _ = trial.run(cell.method, cell.epsilons)
             promises = [
                 _tested(trial, result, epsilon, cell.tests)
                 for result, epsilon in zip(results, cell.epsilons, strict=True)
             ]
             outcome: Outcome = {"promises": promises, "curve": curve}
+            outcome["kept_state"] = state != _plugin_state(cell.method)
     except (Exception, SystemExit) as error:
         outcome = failure(error) | {"traceback": traceback.format_exc()}
     return outcome | {"seconds": time.perf_counter() - started}
+
+
+def _plugin_state(method: Method) -> str | None:
+    return Fingerprinter()(method.base) if isinstance(method, Plugin) else None
 
 
 def failure(error: BaseException) -> Outcome:

@@ -139,15 +139,17 @@ class Fingerprinter:
         codes = list(sources.nested_code(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
         spaces = [function.__globals__]
+        is_dynamic = bool({"import_module", "__import__"} & set(names))
         for step in (step for code in codes for step in dis.get_instructions(code)):
-            if step.opname == "IMPORT_NAME":
+            could_be_one = is_dynamic and step.opname == "LOAD_CONST" and type(step.argval) is str
+            if step.opname == "IMPORT_NAME" or could_be_one:
                 spaces += _users_module(step.argval, function.__globals__.get("__package__"), names)
         used = []
         for space in spaces:  # It grows, as modules lead to their submodules.
             for name in names:
                 if name in space and not name.startswith("__"):
                     used.append((name, each := space[name]))
-                    is_users = isinstance(each, ModuleType) and sources.users_file(each.__name__)
+                    is_users = isinstance(each, ModuleType) and sources.is_users_module(each)
                     if is_users and not any(vars(each) is other for other in spaces):
                         spaces.append(vars(each))
         return [used, [self._source(space.get("__name__", "")) for space in spaces[1:]]]

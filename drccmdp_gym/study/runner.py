@@ -1,5 +1,6 @@
 """Run the cells that are not stored yet, then write everything that is derived from them."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -65,6 +66,12 @@ def _outcomes(
             store.write_cell(directory, key, str(cells[key]), outcome)
             outcomes[key] = outcome
             bar.update()
+    for name in {cells[key].method.name for key in waiting if outcomes[key].get("kept_state")}:
+        warnings.warn(
+            f"{name} keeps state from one call to the next. If that affects its answers, they "
+            "depend on the number of jobs and on the order of the cells",
+            stacklevel=4,
+        )
     return outcomes
 
 

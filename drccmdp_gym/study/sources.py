@@ -16,7 +16,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.machinery import PathFinder
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import planners
@@ -53,6 +53,12 @@ def users_file(module: str | None) -> str | None:
     path = getattr(sys.modules.get(module or ""), "__dict__", {}).get("__file__")
     is_script = module in ("__main__", "__mp_main__")
     return path if _is_users(path) and str(path).endswith(".py") and not is_script else None
+
+
+def is_users_module(module: ModuleType) -> bool:
+    """A package with no ``__init__.py`` counts too."""
+    folders = vars(module).get("__path__", ())
+    return bool(users_file(module.__name__)) or any(_is_users(f"{each}/") for each in folders)
 
 
 def is_users_package(name: str) -> bool:

@@ -13,12 +13,13 @@ import scipy
 from planners.arrays import Array, Indices, Mask
 from planners.distributions import Distribution
 from planners.errors import NoGuaranteeError
+from planners.features import FeatureMap
 from planners.labels import Layout
 from planners.mdp import MDP
 from planners.reward_space import RewardSpace
 
 SUPPORTS = ("full", "nonnegative")
-#: From a threshold, or one for each of several occupancies, to their risks of falling short.
+#: From a threshold, or one for each of several ψ, to their risks of falling short.
 RiskCurve = Callable[[Any], Array]
 # Searches over ε cover 1e-12 to 1 − 1e-12, in log odds.
 _LOG_ODDS = math.log(1e12)
@@ -26,35 +27,36 @@ _LOG_ODDS = math.log(1e12)
 
 @dataclass(frozen=True, eq=False)
 class AmbiguitySet(ABC):
-    """A set of distributions of the reward vector.
+    """A set of distributions of the reward vector w.
 
     A set is built before it meets an MDP, which gives its labels their meaning and says which
-    pairs count. So the methods that take a flat occupancy are for the result of ``fitted``.
+    pairs count. So the methods that take ``totals``, a policy's feature expectations ψ, are for the
+    result of ``fitted``. They speak of the uncertain part of the return, ψᵀw.
     """
 
     layout: Layout = field(init=False, repr=False)
 
     @abstractmethod
-    def guarantee(self, occupancy: Array, epsilon: float) -> float:
-        """The highest y with P(ρᵀR ≥ y) ≥ 1 − ε under every distribution in the set."""
+    def guarantee(self, totals: Array, epsilon: float) -> float:
+        """The highest y with P(ψᵀw ≥ y) ≥ 1 − ε under every distribution in the set."""
 
     @abstractmethod
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
         """A member of the set under which no higher y holds."""
 
     @abstractmethod
-    def risk_curve(self, occupancies: Any) -> RiskCurve:
-        """For each row, dense or sparse: the highest P(ρᵀR < y) in the set, as a function of y.
+    def risk_curve(self, rows: Any) -> RiskCurve:
+        """For each row, dense or sparse: the highest P(ψᵀw < y) in the set, as a function of y.
 
         Under nonnegative support it is an upper bound, which ``risk`` makes exact.
         """
 
-    def risk(self, occupancy: Array, threshold: float) -> float:
+    def risk(self, totals: Array, threshold: float) -> float:
         """The highest chance that the return falls short: the least ε that guarantees it."""
-        return float(self.risk_curve(occupancy[None])(threshold)[0])
+        return float(self.risk_curve(totals[None])(threshold)[0])
 
     def bracket_risk(
-        self, occupancy: Array, threshold: float, log_odds: float = _LOG_ODDS
+        self, totals: Array, threshold: float, log_odds: float = _LOG_ODDS
     ) -> tuple[float | None, float]:
         """Two close ε, by bisection: one whose finite guarantee is too low, and one that does."""
         low, high, short = -log_odds, log_odds, None
@@ -62,7 +64,7 @@ class AmbiguitySet(ABC):
             middle = (low + high) / 2
             epsilon = float(scipy.special.expit(middle))
             try:
-                if self.guarantee(occupancy, epsilon) >= threshold:
+                if self.guarantee(totals, epsilon) >= threshold:
                     high = middle
                     continue
                 short = epsilon
@@ -72,8 +74,8 @@ class AmbiguitySet(ABC):
         return short, float(scipy.special.expit(high))
 
     def fitted(self, mdp: MDP) -> Self:
-        """The set in the MDP's order, with a certain zero on the pairs that are not available."""
-        return self.arranged(mdp.reward_space, mdp.available.ravel())
+        """The set in the MDP's order, with a certain zero where only unavailable pairs look."""
+        return self.arranged(mdp.reward_space, mdp.used_features)
 
     def arranged(self, space: RewardSpace, kept: Mask | bool = True) -> Self:
         """The set in the order of ``space``, if the entries that it needs are sound."""
@@ -115,31 +117,29 @@ class AmbiguitySet(ABC):
         """Lows and highs around every reward vector that a worst case needs."""
 
     @abstractmethod
-    def ceiling(self, epsilon: float) -> Array:
-        """Rewards, of which the highest is at least what any policy can guarantee."""
+    def ceiling(self, features: FeatureMap, epsilon: float) -> Array:
+        """A reward for each pair, under which every policy earns at least its guarantee."""
 
     @abstractmethod
-    def recentred(self, centre: float, idle: Mask, epsilon: float) -> tuple[Self, float]:
-        """The set with up to ``centre`` taken off its rewards, and the amount that was taken.
+    def recentred(
+        self, features: FeatureMap, centre: float, idle: Mask, epsilon: float
+    ) -> tuple[Self, FeatureMap]:
+        """The same problem in smaller numbers, with ``centre`` taken off every pair's reward.
 
-        Guarantees fall by just that amount. ``idle`` rewards are never collected, and may change.
+        The rewards of ``idle`` pairs are never collected, and may change.
         """
 
-    def spread(self, occupancy: Array, epsilon: float) -> tuple[float, float]:
-        """A central reward of those collected, and their mean distance from it.
+    def over_pairs(self, features: FeatureMap) -> tuple[Self, FeatureMap]:
+        """The same problem with the features folded into the set, where that is possible."""
+        return self, features
 
-        The distance is the scale of every tolerance. An offset does not change it, and nor does a
-        reward that is not collected. Where it would be zero, the nearest other reward gives it.
-        """
-        centres = self.centres
-        remoteness = np.where(occupancy > 0, np.abs(centres - occupancy @ centres), np.inf)
-        centre = float(centres[remoteness.argmin()])
-        distances = np.abs(centres - centre)
-        distances += self.deviations
-        own = float(occupancy @ distances)
-        nearest = float(distances.min(where=distances > 1e-14 * abs(centre), initial=np.inf))
-        # The nearest may be a penalty, which must not count.
-        return centre, own if own > 1e-3 * nearest else min(nearest, abs(centre) or 1.0)
+    def rough_guarantee(self, totals: Array, epsilon: float) -> float:
+        """For sets whose ``deviations`` ignore outliers: the guarantee, or a quicker, lower one."""
+        return math.inf
+
+    def typical_deviation(self, totals: Array) -> float:
+        """About how far the return would stray if no entry of w hedged another."""
+        return float(np.abs(totals) @ self.deviations)
 
     def set_fields(self, **fields: Any) -> None:
         """Replace frozen fields by their checked forms, while the set is being built."""

@@ -13,6 +13,7 @@ from planners.ambiguity.base import AmbiguitySet, RiskCurve
 from planners.arrays import Array, Indices, Mask
 from planners.covariance import as_covariance
 from planners.errors import NoGuaranteeError
+from planners.features import FeatureMap
 from planners.labels import Labelled, Layout, order_of, picked, read_draws, read_vector
 from planners.shrinkage import ShrunkCovariance, sample_mean
 
@@ -23,7 +24,7 @@ _MOST_BISECTIONS = 500
 
 @dataclass(frozen=True, eq=False)
 class ConeSet(AmbiguitySet):
-    """A set whose guarantee is μᵀρ − κ √(ρᵀΣρ), the mean return less κ standard deviations.
+    """A set whose guarantee is μᵀψ − κ √(ψᵀΣψ), the mean return less κ standard deviations.
 
     A subclass is a frozen dataclass that supplies ``kappa`` and ``worst_distribution``.
     """
@@ -63,9 +64,9 @@ class ConeSet(AmbiguitySet):
     def kappa(self, epsilon: float) -> float:
         """How many standard deviations below the mean the promise lies."""
 
-    def guarantee(self, occupancy: Array, epsilon: float) -> float:
-        risk = self.kappa(epsilon) * self.covariance.deviation(occupancy)
-        return float(self.mean @ occupancy - risk)
+    def guarantee(self, totals: Array, epsilon: float) -> float:
+        risk = self.kappa(epsilon) * self.covariance.deviation(totals)
+        return float(self.mean @ totals - risk)
 
     def tail(self, margins: Array) -> Array:
         """The inverse of ``kappa``: the risk at so many standard deviations below the mean.
@@ -91,10 +92,10 @@ class ConeSet(AmbiguitySet):
         levels = levels[:: -(-len(levels) // _MOST_BISECTIONS)]
         return np.array(list(map(risk_at, levels)))[np.searchsorted(levels, margins, "right") - 1]
 
-    def risk_curve(self, occupancies: Any) -> RiskCurve:
-        means, deviations = occupancies @ self.mean, self.covariance.deviations(occupancies)
+    def risk_curve(self, rows: Any) -> RiskCurve:
+        means, deviations = rows @ self.mean, self.covariance.deviations(rows)
         # A return that only rounding makes uncertain, or puts below the threshold, keeps it.
-        rounding = 1e-15 * (abs(occupancies) @ np.abs(self.mean))
+        rounding = 1e-15 * (abs(rows) @ np.abs(self.mean))
 
         def curve(threshold: Any) -> Array:
             gaps = means - threshold
@@ -104,9 +105,9 @@ class ConeSet(AmbiguitySet):
 
         return curve
 
-    def harmful_step(self, occupancy: Array) -> Array:
+    def harmful_step(self, totals: Array) -> Array:
         """The likeliest change in the rewards that lowers the return by one standard deviation."""
-        return self.covariance.from_latent(self.covariance.harmful_direction(occupancy))
+        return self.covariance.from_latent(self.covariance.harmful_direction(totals))
 
     @cached_property
     def faulty(self) -> Mask:
@@ -133,12 +134,21 @@ class ConeSet(AmbiguitySet):
         reach = abs(self.kappa(epsilon)) * np.sqrt(self.covariance.variances)
         return self.mean - reach, self.mean + reach
 
-    def ceiling(self, epsilon: float) -> Array:
-        return self.mean
+    def ceiling(self, features: FeatureMap, epsilon: float) -> Array:
+        return features.rewards(self.mean)
 
-    def recentred(self, centre: float, idle: Mask, epsilon: float) -> tuple[Self, float]:
-        covariance = self.covariance
+    def over_pairs(self, features: FeatureMap) -> tuple[Self, FeatureMap]:
+        if features.is_plain:
+            return self, features
+        covariance = self.covariance.mapped(features.matrix)
+        return self.changed(mean=features.rewards(self.mean), covariance=covariance), FeatureMap()
+
+    def recentred(
+        self, features: FeatureMap, centre: float, idle: Mask, epsilon: float
+    ) -> tuple[Self, FeatureMap]:
+        cone, features = self.over_pairs(features)
+        covariance = cone.covariance
         if covariance.variances[idle].any():
             covariance = covariance.scaled(1.0 * ~idle)
-        mean = np.where(idle, 0, self.mean - centre)
-        return self.changed(mean=mean, covariance=covariance), centre
+        mean = np.where(idle, 0, cone.mean - centre)
+        return cone.changed(mean=mean, covariance=covariance), features

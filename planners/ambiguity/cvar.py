@@ -20,16 +20,16 @@ class SampleCVaR(SampleSet):
     distributions, and its worst case is the empirical distribution itself.
     """
 
-    def guarantee(self, occupancy: Array, epsilon: float) -> float:
-        return conditional_value_at_risk(self.samples @ occupancy, epsilon)
+    def guarantee(self, totals: Array, epsilon: float) -> float:
+        return conditional_value_at_risk(self.samples @ totals, epsilon)
 
-    def risk_curve(self, occupancies: Any) -> RiskCurve:
+    def risk_curve(self, rows: Any) -> RiskCurve:
         raise ValueError(
             "SampleCVaR is a measure of risk and not a set of distributions, so it has no chance "
             "of falling short. For the samples' own, use Wasserstein(samples, radius=0)"
         )
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
         return Atoms(self.samples, np.full(len(self.samples), 1 / len(self.samples)))
 
 

@@ -106,8 +106,8 @@ class PhiDivergence(ConeSet):
             low, high = np.where(is_inside, risk, low), np.where(is_inside, high, risk)
         return high
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
-        direction = self.covariance.harmful_direction(occupancy)
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
+        direction = self.covariance.harmful_direction(totals)
         return ReweightedGaussian(
             self.mean, self.covariance, direction, epsilon, self.kappa(epsilon)
         )

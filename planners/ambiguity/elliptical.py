@@ -33,7 +33,7 @@ class Expectation(ConeSet):
     def tail(self, margins: Array) -> Array:
         return 1.0 * (margins < 0)
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
         return Atoms(self.mean[None], np.ones(1))
 
 
@@ -47,7 +47,7 @@ class Gaussian(ConeSet):
     def tail(self, margins: Array) -> Array:
         return scipy.special.ndtr(-margins)
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
         return Elliptical(self.mean, self.covariance)
 
 
@@ -69,5 +69,5 @@ class StudentT(ConeSet):
     def tail(self, margins: Array) -> Array:
         return scipy.special.stdtr(self.df, -margins / np.sqrt(1 - 2 / self.df))
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
         return Elliptical(self.mean, self.covariance, self.df)

@@ -15,6 +15,7 @@ from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.two_point import Attack, TwoPointForm
 from planners.arrays import Array, Mask
 from planners.distributions import Atoms, Distribution, SpikeAndSigns
+from planners.features import FeatureMap
 from planners.mdp import MDP
 
 
@@ -49,14 +50,25 @@ class MomentSet(ConeSet):
         deviations = np.sqrt(self.covariance.variances)
         return deviations if self.support == "full" else np.minimum(deviations, self.mean)
 
-    def ceiling(self, epsilon: float) -> Array:
-        # Markov's inequality, since no member need put a mass over ε at or below the mean.
-        return self.mean if self.support == "full" else self.mean / (1 - epsilon)
-
-    def recentred(self, centre: float, idle: Mask, epsilon: float) -> tuple[Self, float]:
+    def ceiling(self, features: FeatureMap, epsilon: float) -> Array:
         if self.support == "full":
-            return super().recentred(centre, idle, epsilon)
-        return self, 0.0  # Each reward's distance from zero is part of the problem.
+            return super().ceiling(features, epsilon)
+        # No member need put a mass over ε at or below the mean: Markov's bound, or Cantelli's.
+        if features.is_nonnegative:
+            return features.rewards(self.mean / (1 - epsilon))
+        spread = features.spread(np.sqrt(self.covariance.variances))
+        return features.rewards(self.mean) + math.sqrt(epsilon / (1 - epsilon)) * spread
+
+    def over_pairs(self, features: FeatureMap) -> tuple[Self, FeatureMap]:
+        return super().over_pairs(features) if self.support == "full" else (self, features)
+
+    def recentred(
+        self, features: FeatureMap, centre: float, idle: Mask, epsilon: float
+    ) -> tuple[Self, FeatureMap]:
+        if self.support == "full":
+            return super().recentred(features, centre, idle, epsilon)
+        # Each entry's distance from zero is part of the problem.
+        return self, features.rebased(None, centre, np.zeros_like(idle))
 
     @abstractmethod
     def two_point_form(self, epsilon: float) -> TwoPointForm: ...
@@ -78,28 +90,33 @@ class MomentSet(ConeSet):
             (margins > 0) & (chebyshev * form.scale <= form.mean_bound), chebyshev, risks
         )
 
-    def risk(self, occupancy: Array, threshold: float) -> float:
-        free = super().risk(occupancy, threshold)
+    def risk(self, totals: Array, threshold: float) -> float:
+        free = super().risk(totals, threshold)
         if self.support == "full":
             return free
-        return 0.0 if threshold <= 0 else min(free, self.bracket_risk(occupancy, threshold)[1])
+        if threshold <= 0 <= totals.min():
+            return 0.0
+        return min(free, self.bracket_risk(totals, threshold)[1])
 
-    def guarantee(self, occupancy: Array, epsilon: float) -> float:
+    def guarantee(self, totals: Array, epsilon: float) -> float:
         if self.support == "full":
-            return super().guarantee(occupancy, epsilon)
-        return self.two_point_form(epsilon).nonnegative_attack(occupancy)[0]
+            return super().guarantee(totals, epsilon)
+        return self.two_point_form(epsilon).nonnegative_attack(totals)[0]
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
-        attack = self._attack(occupancy, epsilon)
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
+        attack = self._attack(totals, epsilon)
         return Atoms(np.stack([attack.bad, attack.good]), np.array([epsilon, 1 - epsilon]))
 
-    def _attack(self, occupancy: Array, epsilon: float) -> Attack:
+    def _attack(self, totals: Array, epsilon: float) -> Attack:
         form = self.two_point_form(epsilon)
         if self.support == "full":
-            return form.free_attack(occupancy)
-        guarantee, attack = form.nonnegative_attack(occupancy)
-        miss = float(occupancy @ attack.bad) - guarantee
-        if miss > 1e-6 * self.spread(occupancy, epsilon)[1] + 1e-14 * guarantee:
+            return form.free_attack(totals)
+        guarantee, attack = form.nonnegative_attack(totals)
+        miss = float(totals @ attack.bad) - guarantee
+        rounding = float(
+            np.abs(totals) @ (1e-14 * self.mean + 1e-7 * np.abs(attack.bad - self.mean))
+        )
+        if miss > 1e-6 * self.typical_deviation(totals) + rounding:
             raise ValueError(
                 f"could not build a worst case that attains the guarantee {guarantee:.8g}: the "
                 f"nearest one found stays {miss:.3g} above it, as the rewards' scales lie too far "
@@ -127,8 +144,8 @@ class KnownMoments(MomentSet):
     def two_point_form(self, epsilon: float) -> TwoPointForm:
         return TwoPointForm(self.mean, self.covariance, 0.0, 1.0, True, epsilon)
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
-        attack = self._attack(occupancy, epsilon)
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
+        attack = self._attack(totals, epsilon)
         if self.support == "full":
             return SpikeAndSigns(self.mean, self.covariance, attack.split, epsilon)
         distribution = complete(self.two_point_form(epsilon), attack)

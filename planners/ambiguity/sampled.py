@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from planners.ambiguity.base import AmbiguitySet
 from planners.arrays import Array, Indices, Mask
+from planners.features import FeatureMap
 from planners.labels import picked, read_draws
 
 # Enough samples to find a pair's scale.
@@ -60,29 +61,25 @@ class SampleSet(AmbiguitySet):
     def box(self, epsilon: float) -> tuple[Array, Array]:
         return self.samples.min(axis=0), self.samples.max(axis=0)
 
-    def ceiling(self, epsilon: float) -> Array:
-        return self.samples.max(axis=0)
+    def ceiling(self, features: FeatureMap, epsilon: float) -> Array:
+        return features.box(self.samples.min(axis=0), self.samples.max(axis=0))[1]
 
-    def spread(self, occupancy: Array, epsilon: float) -> tuple[float, float]:
-        # Outliers count to the extent that they reach the guarantee.
-        centre, distance = super().spread(occupancy, epsilon)
-        return centre, max(distance, centre - self.rough_guarantee(occupancy, epsilon))
+    def rough_guarantee(self, totals: Array, epsilon: float) -> float:
+        return self.guarantee(totals, epsilon)
 
-    def rough_guarantee(self, occupancy: Array, epsilon: float) -> float:
-        """The guarantee, or a lower one that is quicker to find."""
-        return self.guarantee(occupancy, epsilon)
+    def floored(self, floors: Array) -> Self:
+        """The set with no sample under ``floors``. No guarantee of a ψ ≥ 0 is lower in it."""
+        return self.changed(samples=np.maximum(self.samples, floors))
 
-    def floored(self, floor: float) -> Self:
-        """The set with no sample under ``floor``. No guarantee is lower in it."""
-        return self.changed(samples=np.maximum(self.samples, floor))
+    def recentred(
+        self, features: FeatureMap, centre: float, idle: Mask, epsilon: float
+    ) -> tuple[Self, FeatureMap]:
+        shift = self.free_shift(epsilon)
+        samples = self.samples - shift
+        if features.matrix is None:
+            samples[:, idle] = 0
+        return self.changed(samples=samples), features.rebased(shift, centre, idle)
 
-    def recentred(self, centre: float, idle: Mask, epsilon: float) -> tuple[Self, float]:
-        samples = self.samples.copy()
-        samples[:, idle] = centre
-        offset = self.largest_offset(samples, centre, epsilon)
-        samples -= offset
-        return self.changed(samples=samples), offset
-
-    def largest_offset(self, samples: Array, centre: float, epsilon: float) -> float:
-        """As much of ``centre`` as can be taken off ``samples`` without changing the problem."""
-        return centre
+    def free_shift(self, epsilon: float) -> Array:
+        """As much as can move from the samples to the known rewards, with no other effect."""
+        return self.centres

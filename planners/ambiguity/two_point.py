@@ -7,16 +7,16 @@ support and the mean, and only shrinks second moments. With latent vectors m (``
     a = μ + L (m + √((1 − ε)/ε) w),    b = μ + L (m − √(ε/(1 − ε)) w),
 
 the pair is in the set when ‖m‖² ≤ δ₁, and ‖w‖² ≤ δ₂ (centred) or the matrix [m, w] has a squared
-spectral norm of at most δ₂ (uncentred). The guarantee is the least ρᵀa.
+spectral norm of at most δ₂ (uncentred). The guarantee is the least ψᵀa.
 
-Nonnegative support adds a, b ≥ 0. By duality, take any weights u ≤ ρ on the bad point and v ≤ 0 on
+Nonnegative support adds a, b ≥ 0. By duality, take any weights u ≤ ψ on the bad point and v ≤ 0 on
 the good one, and write s = u + v and e = √((1 − ε)/ε) u − √(ε/(1 − ε)) v. They prove the guarantee
 
     μᵀs − √δ₁ ‖Lᵀs‖ − √δ₂ ‖Lᵀe‖                  (centred),
     μᵀs − √δ₁ ‖z‖ − √δ₂ ‖[Lᵀs − z, Lᵀe]‖_nuclear   (uncentred, for any z).
 
 Both sides are evaluated here from repaired solver output, so neither rests on its accuracy.
-Only *exposed* pairs, which some attack could take below zero, need weights other than ρ and 0.
+Only *exposed* entries, which some attack could take below zero, need weights other than ψ and 0.
 Theirs are solved for in units of their own deviations, so that scales may lie far apart.
 """
 
@@ -69,35 +69,44 @@ class TwoPointForm:
         reach = math.sqrt(self.mean_bound) + math.sqrt(self.scale) * max(self._odds, 1 / self._odds)
         return self.mean < reach * self._deviations
 
-    def free_attack(self, occupancy: Array) -> Attack:
+    def free_attack(self, totals: Array) -> Attack:
         """The worst pair under full support."""
-        direction = self.covariance.harmful_direction(occupancy)
+        direction = self.covariance.harmful_direction(totals)
         shift, split = self._free_lengths()
         return self._attack(shift * direction, split * direction)
 
-    def nonnegative_attack(self, occupancy: Array) -> tuple[float, Attack]:
+    def nonnegative_attack(self, totals: Array) -> tuple[float, Attack]:
         """A proven guarantee under nonnegative support, and a pair that all but attains it."""
-        free = self.free_attack(occupancy)
-        free_guarantee = float(occupancy @ free.bad)
-        if is_nonnegative(free):
+        free = self.free_attack(totals)
+        free_guarantee = float(totals @ free.bad)
+        if is_nonnegative(free) or not totals.any():
             return free_guarantee, free
-        weight = float(len(occupancy))  # Solvers do best with entries near one.
-        unit = float(occupancy @ np.minimum(self._deviations, self.mean)) or 1.0
+        weight = float(len(totals))  # Solvers do best with entries near one.
+        downsides = np.where(totals > 0, np.minimum(self._deviations, self.mean), self._deviations)
+        unit = float(np.abs(totals) @ downsides) or 1.0
+        size = float(np.abs(totals).sum())
+        least = max(free_guarantee, 0.0) if totals.min() >= 0 else free_guarantee
         try:
-            program = ConicProgram(occupancy=len(occupancy))
-            program.zero(-weight * occupancy, occupancy=1)
-            solution, attack = self.maximise(program, seconds_to_stop() - 0.1, unit, None)
+            program = ConicProgram(totals=len(totals))
+            program.zero(-weight / size * totals, totals=1)
+            solution, attack = self.maximise(
+                program, "totals", seconds_to_stop() - 0.1, unit / size, {}
+            )
         except OutOfTimeError:
-            return max(free_guarantee, 0.0), self.into_orthant(free)
-        proven = self._dual_value(occupancy, solution, unit / weight)
-        return max(proven, free_guarantee, 0.0), attack
+            return least, self.into_orthant(free)
+        return max(self._dual_value(totals, solution, unit / weight), least), attack
+
+    @property
+    def safe_mean(self) -> Array:
+        """The mean, with zeros for the exposed entries."""
+        return np.where(self.is_exposed, 0, self.mean)
 
     def maximise(
-        self, program: ConicProgram, seconds: float, unit: float, centre: float | None
+        self, program: ConicProgram, totals: str, seconds: float, unit: float, gains: dict[str, Any]
     ) -> tuple[Solution, Attack]:
-        """Maximise the nonnegative guarantee of the program's variable ``occupancy``.
+        """Maximise the nonnegative guarantee, in ``unit``s, of the program's variable ``totals``.
 
-        The objective is in ``unit``s from ``centre``, which is None if the occupancy is fixed.
+        Unless that is fixed, ``gains`` must pay it ``safe_mean``.
         """
         exposed, width, odds = np.flatnonzero(self.is_exposed), self.covariance.width, self._odds
         rows, heights = self._exposed_root.T, self._heights
@@ -108,15 +117,14 @@ class TwoPointForm:
         choose = sparse.eye_array(len(self.mean), format="csr")[exposed]
         program.nonnegative(
             np.zeros(len(exposed)),
-            occupancy=choose * np.minimum(sizes, 1)[:, None],
             bad=sparse.diags_array(-1 / np.maximum(sizes, 1)),
+            **{totals: choose * np.minimum(sizes, 1)[:, None]},
         )
         program.nonnegative(np.zeros(len(exposed)), good=-1)
-        s = {"occupancy": root, "bad": rows, "good": rows}
-        e = {"occupancy": root / odds, "bad": rows / odds, "good": -odds * rows}
+        s = {totals: root, "bad": rows, "good": rows}
+        e = {totals: root / odds, "bad": rows / odds, "good": -odds * rows}
         objective = {"bad": heights, "good": heights, "shift_norm": -math.sqrt(self.mean_bound)}
-        if centre is not None:
-            objective["occupancy"] = (np.where(self.is_exposed, 0, self.mean) - centre) / unit
+        objective |= gains
         if self.centered:
             program.add_variables(split_norm=1)
             if self.mean_bound:
@@ -210,11 +218,11 @@ class TwoPointForm:
             shift = shift + self.epsilon * to_bad + (1 - self.epsilon) * to_good
         return shift, split + (to_bad - to_good) / (odds + 1 / odds)
 
-    def _dual_value(self, occupancy: Array, solution: Solution, unit: float) -> float:
+    def _dual_value(self, totals: Array, solution: Solution, unit: float) -> float:
         exposed, odds = self.is_exposed, self._odds
-        on_bad, on_good = occupancy.copy(), np.zeros(len(occupancy))
+        on_bad, on_good = totals.copy(), np.zeros(len(totals))
         weights = unit / self._deviations[exposed]
-        on_bad[exposed] = np.minimum(weights * solution.primal["bad"], occupancy[exposed])
+        on_bad[exposed] = np.minimum(weights * solution.primal["bad"], totals[exposed])
         on_good[exposed] = np.minimum(weights * solution.primal["good"], 0)
         s, e = on_bad + on_good, on_bad / odds - odds * on_good
         latent_s, latent_e = self.covariance.to_latent(s), self.covariance.to_latent(e)

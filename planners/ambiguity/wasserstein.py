@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy
@@ -15,6 +15,7 @@ from planners.ambiguity.sampled import SampleSet
 from planners.arrays import Array, Indices, Mask
 from planners.clock import OutOfTimeError
 from planners.distributions import Atoms, Distribution
+from planners.mdp import MDP
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,29 +71,39 @@ class Wasserstein(SampleSet):
         """The furthest that the budget can take one sample."""
         return self.budget / self.tail_weights(epsilon)[-1]
 
+    def fitted(self, mdp: MDP) -> Self:
+        fitted = super().fitted(mdp)
+        if not self.is_clipped or mdp.feature_map.is_nonnegative:
+            return fitted
+        if mdp.features.max() > 0:
+            raise ValueError(
+                "Wasserstein with support='nonnegative' does not take features of both signs. Use "
+                "support='full', whose guarantee holds for nonnegative weights too"
+            )
+        return fitted.changed(support="full")  # Every weight is a cost, so none is moved down.
+
     def box(self, epsilon: float) -> tuple[Array, Array]:
-        lows, highs = super().box(epsilon)
-        lows -= self.longest_move(epsilon)  # Samples only ever move down.
-        return np.maximum(lows, 0) if self.is_clipped else lows, highs
+        (lows, highs), reach = super().box(epsilon), self.longest_move(epsilon)
+        return np.maximum(lows - reach, 0 if self.is_clipped else -np.inf), highs + reach
 
-    def largest_offset(self, samples: Array, centre: float, epsilon: float) -> float:
+    def free_shift(self, epsilon: float) -> Array:
         if self.support == "full":
-            return centre
+            return self.centres
         # Zero must stay out of the adversary's reach, or else stay where it is.
-        return max(float(samples.min()) - 2 * self.longest_move(epsilon), 0.0)
+        return np.maximum(self.samples.min(axis=0) - 2 * self.longest_move(epsilon), 0)
 
-    def rough_guarantee(self, occupancy: Array, epsilon: float) -> float:
-        weights, returns = self.tail_weights(epsilon), self.samples @ occupancy
-        budget = self.budget * float(np.linalg.norm(occupancy))
+    def rough_guarantee(self, totals: Array, epsilon: float) -> float:
+        weights, returns = self.tail_weights(epsilon), self.samples @ totals
+        budget = self.budget * float(np.linalg.norm(totals))
         level = float(transport.flood_level(returns, weights, budget))
         return max(level, 0.0) if self.is_clipped else level
 
-    def guarantee(self, occupancy: Array, epsilon: float) -> float:
-        level = self.rough_guarantee(occupancy, epsilon)
-        if not self.is_clipped:
+    def guarantee(self, totals: Array, epsilon: float) -> float:
+        level = self.rough_guarantee(totals, epsilon)
+        if not self.is_clipped or not totals.any():
             return level
-        weights, returns = self.tail_weights(epsilon), self.samples @ occupancy
-        surplus = partial(self._surplus, occupancy, returns, weights)
+        weights, returns = self.tail_weights(epsilon), self.samples @ totals
+        surplus = partial(self._surplus, totals, returns, weights)
         # The cost is zero from the kth return upwards, and the margin absorbs its rounding.
         highest = float(np.partition(returns, len(weights) - 1)[len(weights) - 1]) * (1 + 1e-9)
         try:
@@ -103,9 +114,9 @@ class Wasserstein(SampleSet):
             return level
         return max(level, root - 4e-15 * highest)
 
-    def risk_curve(self, occupancies: Any) -> RiskCurve:
-        returns = np.sort(occupancies @ self.samples.T, axis=1)
-        budgets = self.budget * np.sqrt((occupancies * occupancies).sum(axis=1))
+    def risk_curve(self, rows: Any) -> RiskCurve:
+        returns = np.sort(rows @ self.samples.T, axis=1)
+        budgets = self.budget * np.sqrt((rows * rows).sum(axis=1))
         rounding = 1e-15 * np.abs(returns[:, returns.shape[1] // 2, None])
 
         def curve(threshold: Any) -> Array:
@@ -117,58 +128,70 @@ class Wasserstein(SampleSet):
 
         return curve
 
-    def risk(self, occupancy: Array, threshold: float) -> float:
-        if not self.is_clipped:
-            return super().risk(occupancy, threshold)
+    def risk(self, totals: Array, threshold: float) -> float:
+        if not self.is_clipped or not totals.any():
+            return super().risk(totals, threshold)
         if threshold <= 0:
             return 0.0
-        moves = transport.clipped_moves(self.samples, occupancy, occupancy, threshold)
+        moves = transport.clipped_moves(self.samples, totals, totals, threshold)
         costs = np.sort(np.linalg.norm(moves, axis=1))
         return float(transport.movable_share(costs[None], np.array([self.budget]))[0])
 
-    def falls_short(self, occupancy: Array, epsilon: float, level: float) -> bool:
+    def falls_short(self, totals: Array, epsilon: float, level: float) -> bool:
         """A quick test that the clipped guarantee is at most ``level``, with no root to find."""
         if not self.is_clipped or level < 0:
             return False
-        returns = self.samples @ occupancy
-        return self._surplus(occupancy, returns, self.tail_weights(epsilon), level) <= 0
+        returns = self.samples @ totals
+        return self._surplus(totals, returns, self.tail_weights(epsilon), level) <= 0
 
-    def attack(self, occupancy: Array, epsilon: float) -> tuple[Indices, Array]:
+    def attack(self, totals: Array, epsilon: float) -> tuple[Indices, Array]:
         """The samples that the adversary picks, cheapest first, and the move taken from each."""
-        level = self.guarantee(occupancy, epsilon)
+        level = self.guarantee(totals, epsilon)
         count = len(self.tail_weights(epsilon))
-        return self._cheapest_moves(occupancy, self.samples @ occupancy, count, level)
+        return self._cheapest_moves(totals, self.samples @ totals, count, level)
 
-    def worst_distribution(self, occupancy: Array, epsilon: float) -> Distribution:
+    def gradient(self, totals: Array, epsilon: float) -> Array:
+        """The mean of the moved samples, each weighted by what its last bit of travel costs."""
+        chosen, moves = self.attack(totals, epsilon)
+        weights = self.tail_weights(epsilon)
+        weights[:-1] *= moves[:-1].any(axis=1)
+        if self.is_clipped and moves.any():
+            # A move is min(ξ, λψ), and its length grows with the threshold at the rate λ / length.
+            lengths, counted = np.linalg.norm(moves, axis=1), totals > 0
+            rates = np.max(moves[:, counted] / totals[counted], axis=1)
+            weights *= np.divide(rates, lengths, out=np.zeros(len(rates)), where=lengths > 0)
+        return weights @ (self.samples[chosen] - moves) / weights.sum()
+
+    def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
         masses = np.ones(len(self.samples))
         if self.radius == 0:
             return Atoms(self.samples, masses / len(masses))
-        chosen, moves = self.attack(occupancy, epsilon)
+        chosen, moves = self.attack(totals, epsilon)
         weights = self.tail_weights(epsilon)
         masses[chosen] -= weights
         points = np.vstack([self.samples, self.samples[chosen] - moves])
         masses = np.append(masses, weights)
         return Atoms(points[masses > 0], masses[masses > 0] / len(self.samples))
 
-    def _surplus(self, occupancy: Array, returns: Array, weights: Array, level: float) -> float:
+    def _surplus(self, totals: Array, returns: Array, weights: Array, level: float) -> float:
         """What breaking ``level`` costs beyond the budget."""
-        _, moves = self._cheapest_moves(occupancy, returns, len(weights), level)
+        _, moves = self._cheapest_moves(totals, returns, len(weights), level)
         return float(weights @ np.linalg.norm(moves, axis=1)) - self.budget
 
     def _cheapest_moves(
-        self, occupancy: Array, returns: Array, count: int, level: float
+        self, totals: Array, returns: Array, count: int, level: float
     ) -> tuple[Indices, Array]:
-        norm = np.linalg.norm(occupancy)
+        norm = np.linalg.norm(totals) or 1.0
         straight = np.maximum(returns - level, 0) / norm
         chosen = transport.lowest(returns, count)
-        moves = np.outer(straight[chosen], occupancy / norm)
+        moves = np.outer(straight[chosen], totals / norm)
         if not self.is_clipped or np.all(moves <= self.samples[chosen]):
             return chosen, moves
-        moves = transport.clipped_moves(self.samples[chosen], occupancy, occupancy, level)
+        moves = transport.clipped_moves(self.samples[chosen], totals, totals, level)
         # Clipping only lengthens a move, so samples that start further away cannot be cheaper.
         rivals = np.flatnonzero(straight < np.linalg.norm(moves, axis=1).max())
         rivals = np.setdiff1d(rivals, chosen, assume_unique=True)
-        more = transport.clipped_moves(self.samples[rivals], occupancy, occupancy, level)
+        more = transport.clipped_moves(self.samples[rivals], totals, totals, level)
         chosen, moves = np.append(chosen, rivals), np.vstack([moves, more])
         cheapest = transport.lowest(np.linalg.norm(moves, axis=1), count)
         return chosen[cheapest], moves[cheapest]

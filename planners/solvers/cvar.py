@@ -5,32 +5,56 @@ import numpy as np
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.transport import tail_mass
 from planners.arrays import Array
-from planners.solvers.occupancies import answer_from, occupancy_program
+from planners.solvers.hull import Hull, has_few_features
+from planners.solvers.occupancies import (
+    answer_from,
+    occupancy_program,
+    policy_from,
+    totals_variable,
+)
 from planners.solvers.policy_iteration import best_response
 from planners.solvers.problem import Answer, Problem
 
 
 def solve(problem: Problem[SampleCVaR]) -> Answer:
+    if has_few_features(problem):
+        hull, bounds = Hull(problem), []
+
+        def report(value: float, bound: float) -> None:
+            bounds.append(bound)
+            problem.report(value, bound)
+
+        occupancy = hull.occupancy(hull.maximise(_program, problem, report))
+        assert hull.last is not None
+        policy = policy_from(problem.mdp, occupancy, hull.last.policy())
+        return Answer(policy, min(bounds), "linear-program")
+    # CVaR is at most the mean, which gives a bound in case the program does not fit in the time.
+    mean = problem.features.rewards(problem.ambiguity.samples.mean(axis=0))
+    neutral = best_response(
+        problem.mdp, mean, problem.unit / 100, problem.deadline, problem.start, 5
+    )
+    problem.report(-np.inf, neutral.bound)
+    point, worst = _program(problem)
+    return answer_from(problem, point, problem.features.rewards(worst), "linear-program")
+
+
+def _program(problem: Problem[SampleCVaR]) -> tuple[Array, Array]:
+    """The best occupancy, and the mean of the tail at it."""
     samples = problem.ambiguity.samples
     n_samples = len(samples)
     mass = tail_mass(n_samples, problem.epsilon)
-    # CVaR is at most the mean, which gives a bound in case the program does not fit in the time.
-    neutral = best_response(
-        problem.mdp, samples.mean(axis=0), problem.unit / 100, problem.deadline, problem.start, 5
-    )
-    problem.report(-np.inf, neutral.bound)
     program = occupancy_program(problem)
     program.add_variables(level=1, shortfall=n_samples)
     program.nonnegative(np.zeros(n_samples), shortfall=1)
     rows = program.nonnegative(
         np.zeros(n_samples),
-        occupancy=samples / problem.unit,
         level=-np.ones((n_samples, 1)),
         shortfall=1,
+        **{totals_variable(problem): samples / problem.unit},
     )
-    solution = program.maximise(problem.seconds_left, level=mass, shortfall=-1)
-    reward = tail_shares(solution.dual[rows], mass) @ samples / mass
-    return answer_from(problem, solution.primal["occupancy"], reward, "linear-program")
+    known = mass * problem.mdp.known_rewards / problem.unit
+    solution = program.maximise(problem.seconds_left, occupancy=known, level=mass, shortfall=-1)
+    return solution.primal["occupancy"], tail_shares(solution.dual[rows], mass) @ samples / mass
 
 
 def tail_shares(shares: Array, mass: float) -> Array:

@@ -13,8 +13,14 @@ from planners.ambiguity.moments import KnownMoments, MomentSet
 from planners.ambiguity.two_point import Attack, is_nonnegative
 from planners.arrays import Array
 from planners.clock import OutOfTimeError
+from planners.features import FeatureMap
 from planners.solvers import columns, interior
-from planners.solvers.occupancies import answer_from, occupancy_of, occupancy_program
+from planners.solvers.occupancies import (
+    answer_from,
+    occupancy_of,
+    occupancy_program,
+    totals_variable,
+)
 from planners.solvers.problem import Answer, Problem
 from planners.solvers.scaling import Verdict, solve_to_scale
 
@@ -25,10 +31,12 @@ def solve(problem: Problem[MomentSet]) -> Answer:
     is_exact_moments = isinstance(problem.ambiguity, KnownMoments)
     if not form.is_exposed.any() and not is_exact_moments:
         return Answer(free.policy, free.upper_bound, free.method)
-    attack = form.free_attack(free.occupancy)
+    attack = form.free_attack(problem.features.totals(free.occupancy))
     if not is_nonnegative(attack):
         attack = form.into_orthant(attack)
-    answer = Answer(free.policy, _best_return(problem, attack.bad), free.method)
+    answer = Answer(
+        free.policy, _best_return(problem, problem.features.rewards(attack.bad)), free.method
+    )
     if not is_exact_moments:
         problem.report(free.value, answer.upper_bound)
     is_proven = answer.upper_bound - free.value <= 2 * problem.target_gap(free.occupancy)
@@ -48,10 +56,12 @@ def _two_point_plan(
     # Recomputing the policy's guarantee takes such programs too.
     seconds = problem.seconds_left / 2
     program = occupancy_program(problem)
-    solution, found = form.maximise(program, seconds, problem.unit, problem.centre)
+    gains = {"occupancy": problem.features.rewards(form.safe_mean) / problem.unit}
+    solution, found = form.maximise(program, totals_variable(problem), seconds, problem.unit, gains)
     if not solution.primal["occupancy"].any():
         return answer, attack
-    rival = answer_from(problem, solution.primal["occupancy"], found.bad, "two-point")
+    worst = problem.features.rewards(found.bad)
+    rival = answer_from(problem, solution.primal["occupancy"], worst, "two-point")
     # A solve that was cut short, or badly scaled, may lose to the full-support plan.
     if rival.upper_bound < answer.upper_bound:
         answer, attack = answer._replace(upper_bound=rival.upper_bound), found
@@ -70,12 +80,14 @@ def _exact_moments_bound(problem: Problem[MomentSet], attack: Attack) -> float:
     for share in (1.0, 0.9, 0.5):
         milder = form.weakened(attack, share)
         if complete(form, milder) is not None:
-            return _best_return(problem, milder.bad)
+            return _best_return(problem, problem.features.rewards(milder.bad))
         if not problem.seconds_left:
             break
-    return _best_return(problem, form.mean) / (1 - epsilon)  # Markov's inequality
+    return _best_return(problem, problem.ambiguity.ceiling(problem.features, epsilon))
 
 
 def _best_return(problem: Problem[MomentSet], reward: Array) -> float:
-    neutral = replace(problem.with_set(Expectation(reward)), tolerance=problem.tolerance / 10)
+    plain = problem.mdp.changed(feature_map=FeatureMap())
+    neutral = problem.with_set(Expectation(reward))
+    neutral = replace(neutral, mdp=plain, tolerance=problem.tolerance / 10)
     return solve_to_scale(columns.solve, neutral).upper_bound

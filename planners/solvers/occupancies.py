@@ -27,17 +27,31 @@ def flow_constraints(mdp: MDP) -> tuple[sparse.csr_array, Array]:
 
 
 def occupancy_program(problem: Problem[AmbiguitySet]) -> ConicProgram:
-    """A program whose variable ``occupancy`` is S·ρ, so that its entries are near one."""
-    mdp, ambiguity = problem.mdp, problem.ambiguity
+    """A program whose variable ``occupancy`` is S·ρ, so that its entries are near one.
+
+    S·ψ is the variable that ``totals_variable`` names.
+    """
+    mdp = problem.mdp
     matrix, source = flow_constraints(mdp)
     program = ConicProgram(occupancy=mdp.n_pairs)
     program.zero(-mdp.n_states * source, occupancy=matrix)
+    if mdp.features is not None:
+        sizes = abs(mdp.features).max(axis=0)
+        sizes = sizes.toarray() if sparse.issparse(sizes) else sizes
+        sizes[sizes == 0] = 1
+        program.add_variables(totals=len(sizes))
+        program.set_units(totals=sizes)
+        per_size = sparse.diags_array(1 / sizes)
+        program.zero(np.zeros(len(sizes)), occupancy=per_size @ mdp.features.T, totals=-per_size)
     # A pair with outsize rewards matters at a tiny occupancy already.
-    sizes = np.abs(ambiguity.centres - problem.centre) + ambiguity.deviations
-    stretch = np.maximum(sizes / (100 * problem.unit), 1)
+    stretch = np.maximum((np.abs(problem.centres) + problem.deviations) / (100 * problem.unit), 1)
     program.set_units(occupancy=1 / stretch)
     program.nonnegative(np.zeros(mdp.n_pairs), occupancy=sparse.diags_array(stretch))
     return program
+
+
+def totals_variable(problem: Problem[AmbiguitySet]) -> str:
+    return "occupancy" if problem.mdp.features is None else "totals"
 
 
 def policy_from(
@@ -82,11 +96,9 @@ def without_noise(problem: Problem[AmbiguitySet], point: Array, response: Respon
 def answer_from(
     problem: Problem[AmbiguitySet], point: Array, worst_reward: Array, method: str
 ) -> Answer:
-    """Turn a primal point and a reward vector that the adversary can force into an answer."""
+    """Turn a primal point and the pairs' rewards in some attack into an answer."""
     accuracy = problem.tolerance * problem.unit / 100
     likeliest = policy_from(problem.mdp, point).argmax(axis=1)
-    response = best_response(
-        problem.mdp, worst_reward - problem.centre, accuracy, problem.deadline + 0.1, likeliest
-    )
+    response = best_response(problem.mdp, worst_reward, accuracy, problem.deadline + 0.1, likeliest)
     policy = without_noise(problem, point, response) if point.any() else response.policy()
-    return Answer(policy, response.bound + problem.centre, method)
+    return Answer(policy, response.bound, method)

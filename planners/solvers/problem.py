@@ -1,12 +1,17 @@
 """What a solver is given, and what it returns."""
 
+import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
 
 from planners.ambiguity.base import AmbiguitySet
 from planners.arrays import Array, Indices
+from planners.features import FeatureMap
 from planners.mdp import MDP
 
 SetT = TypeVar("SetT", bound=AmbiguitySet, covariant=True)
@@ -29,30 +34,77 @@ class Problem(Generic[SetT]):
     deadline: float
     #: Told the best guarantee and bound so far.
     report: Callable[[float, float], None]
-    #: A typical reward of a good policy, and the typical distance from it. Programs are written
-    #: in these terms, so that neither an offset nor the units matter.
-    centre: float = 0.0
+    #: The spread of a good policy's rewards. Programs are divided by it, so units do not matter.
     unit: float = 1.0
     #: A decent action for each state, to start from.
     start: Indices | None = None
 
     @property
+    def features(self) -> FeatureMap:
+        return self.mdp.feature_map
+
+    @property
     def seconds_left(self) -> float:
         return max(self.deadline - time.perf_counter(), 0.0)
 
+    @cached_property
+    def centres(self) -> Array:
+        """Each pair's typical reward."""
+        return self.features.rewards(self.ambiguity.centres)
+
+    @cached_property
+    def deviations(self) -> Array:
+        return self.features.spread(self.ambiguity.deviations)
+
+    def guarantee(self, occupancy: Array) -> float:
+        uncertain = self.ambiguity.guarantee(self.features.totals(occupancy), self.epsilon)
+        return uncertain + float(self.features.known_part(occupancy))
+
+    def spread(self, occupancy: Array) -> tuple[float, float]:
+        """A central reward of those collected, and their mean distance from it.
+
+        The distance is the scale of every tolerance. An offset does not change it, and nor does a
+        reward that is not collected. Where it would be zero, the nearest other reward gives it.
+        """
+        centres = self.centres
+        remoteness = np.where(occupancy > 0, np.abs(centres - occupancy @ centres), np.inf)
+        centre = float(centres[remoteness.argmin()])
+        distances = np.abs(centres - centre)
+        distances += self.deviations
+        own = float(occupancy @ distances)
+        is_distinct = (distances > 1e-14 * abs(centre)) & self.mdp.available.ravel()
+        nearest = float(distances.min(where=is_distinct, initial=np.inf))
+        if not own > 1e-3 * nearest:  # The nearest may be a penalty, which must not count.
+            own = min(nearest, abs(centre) or 1.0)
+        # Outliers count to the extent that they reach the guarantee.
+        rough = self.ambiguity.rough_guarantee(self.features.totals(occupancy), self.epsilon)
+        return centre, max(own, centre - rough - float(self.features.known_part(occupancy)))
+
     def scale(self, occupancy: Array) -> float:
-        """The spread of the rewards that this occupancy collects."""
-        return self.ambiguity.spread(occupancy, self.epsilon)[1]
+        return self.spread(occupancy)[1]
 
     def target_gap(self, occupancy: Array) -> float:
         """The gap that solvers aim for: inside the tolerance, to leave room for rounding."""
         return self.tolerance * self.scale(occupancy) / 2
 
-    def guarantee(self, occupancy: Array) -> float:
-        return self.ambiguity.guarantee(occupancy, self.epsilon)
+    def ceiling(self) -> float:
+        """A bound on every guarantee that takes no search."""
+        rewards = self.ambiguity.ceiling(self.features, self.epsilon)
+        return float(rewards.max(where=self.mdp.available.ravel(), initial=-np.inf))
+
+    def with_deadline(self, deadline: float) -> Self:
+        other = copy.copy(self)  # Unlike replace, it keeps what is cached.
+        vars(other)["deadline"] = deadline
+        return other
 
     def with_share_of_time(self, share: float) -> Self:
-        return replace(self, deadline=time.perf_counter() + share * self.seconds_left)
+        return self.with_deadline(time.perf_counter() + share * self.seconds_left)
+
+    def over_pairs(self) -> Self:
+        ambiguity, features = self.ambiguity.over_pairs(self.features)
+        if ambiguity is self.ambiguity:
+            return self
+        return replace(self, mdp=self.mdp.changed(feature_map=features), ambiguity=ambiguity)
 
     def with_set(self, ambiguity: AmbiguitySet) -> "Problem[Any]":
         """Another set's problem. It reports nothing, as its bounds do not hold here."""

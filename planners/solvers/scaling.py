@@ -53,12 +53,13 @@ class _Pilot(NamedTuple):
 
 
 def solve_to_scale(solve: Solver, problem: Problem[Any]) -> Verdict:
-    mdp, box = problem.mdp, problem.ambiguity.box(problem.epsilon)
+    given, problem = problem, problem.over_pairs()
+    mdp, box = problem.mdp, problem.features.box(*problem.ambiguity.box(problem.epsilon))
     pilot = _pilot(problem, box[0])
     # Time is kept back for the last steps, each of which evaluates a policy.
     reserve = min(5 * pilot.seconds, problem.seconds_left / 2)
-    hurried = replace(problem, deadline=problem.deadline - reserve)
-    record, anchor = _Record(problem), pilot.occupancy
+    hurried = problem.with_deadline(problem.deadline - reserve)
+    record, anchor = _Record(given, problem), pilot.occupancy
     try:
         for depth in _DEPTHS:
             tamed, offset, has_floor = _tamed(hurried, anchor, box, depth)
@@ -82,15 +83,15 @@ def solve_to_scale(solve: Solver, problem: Problem[Any]) -> Verdict:
 class _Record:
     """The best policy and the lowest bound so far."""
 
-    def __init__(self, problem: Problem[Any]) -> None:
-        self._problem = problem
+    def __init__(self, given: Problem[Any], problem: Problem[Any]) -> None:
+        """Guarantees are those of the problem as it was ``given``, to the last bit."""
+        self._given, self._problem = given, problem
         self._best: tuple[Array, Array, float] | None = None
         self.method = "policy-iteration"
         self.forget_bound()
 
     def forget_bound(self) -> None:
-        ceiling = self._problem.ambiguity.ceiling(self._problem.epsilon)
-        self.bound = float(ceiling.max(where=self._problem.mdp.available.ravel(), initial=-np.inf))
+        self.bound = self._problem.ceiling()
 
     def reporter(self, offset: float) -> Callable[[float, float], None]:
         def report(value: float, bound: float) -> None:
@@ -102,7 +103,7 @@ class _Record:
     def offer(self, policy: Array, occupancy: Array | None = None) -> Verdict:
         if occupancy is None:
             occupancy = self._problem.mdp.occupancy(policy).ravel()
-        value = self._problem.guarantee(occupancy)
+        value = self._given.guarantee(occupancy)
         if self._best is None or value > self._best[2]:
             self._best = policy, occupancy, value
             self._scale = self._problem.scale(occupancy)
@@ -131,13 +132,13 @@ def _pilot(problem: Problem[Any], lows: Array) -> _Pilot:
     with hard_stop(math.inf):  # Without one policy's occupancy, there is nothing to return.
         occupancy = mdp.occupancy(policy).ravel()
     pilot = _Pilot(policy, occupancy, table - table.max(1)[:, None], time.perf_counter() - began)
-    if np.ptp(lows) <= 1e3 * float(problem.ambiguity.deviations.min()):
+    if np.ptp(lows) <= 1e3 * float(problem.deviations.min()):
         return pilot  # All rewards are on one scale, whichever of them are collected.
     try:
         for _ in range(_PILOT_ROUNDS):
             if time.perf_counter() + 3 * pilot.seconds > deadline:
                 break
-            centre, unit = problem.ambiguity.spread(pilot.occupancy, problem.epsilon)
+            centre, unit = problem.spread(pilot.occupancy)
             response = best_response(mdp, lows - centre, unit / 100, deadline, actions, 3)
             pilot = pilot._replace(advantages=response.advantages)
             if np.array_equal(actions, response.actions):
@@ -156,24 +157,25 @@ def _tamed(
 ) -> tuple[Problem[Any], float, bool]:
     """The problem around what ``anchor`` collects, its offset, and whether it has a floor."""
     mdp, ambiguity = problem.mdp, problem.ambiguity
-    centre, unit = ambiguity.spread(anchor, problem.epsilon)
+    centre, unit = problem.spread(anchor)
     lows, highs, counted = box[0] - centre, box[1] - centre, mdp.available.ravel()
     collected = float(lows.min(where=anchor > 1e-14, initial=0))
     if max(-highs[counted].min(), lows[counted].max()) > _FAR * unit:
         kept, visited = worthwhile_pairs(mdp, lows, highs, collected)
         counted = (kept & visited[:, None]).ravel()
         if not np.array_equal(kept, mdp.available):
-            mdp = MDP(mdp.transitions, mdp.discount, mdp.initial, kept)
-    tops = ambiguity.centres + ambiguity.deviations - centre
+            mdp = mdp.changed(kept=kept)
+    tops = problem.centres + problem.deviations - centre
     gain = (tops.max(where=counted, initial=0) + unit) / (1 - mdp.discount)
     drop = max(depth * float(gain), -collected)
-    has_floor = isinstance(ambiguity, SampleSet) and -lows[counted].min() > _FAR * drop
+    has_floor = isinstance(ambiguity, SampleSet) and mdp.features is None
+    has_floor = has_floor and -lows[counted].min() > _FAR * drop
     if has_floor:
-        ambiguity = ambiguity.floored(centre - drop)
-    ambiguity, offset = ambiguity.recentred(centre, ~counted, problem.epsilon)
+        ambiguity = ambiguity.floored(centre - drop - mdp.known_rewards)
+    ambiguity, features = ambiguity.recentred(mdp.feature_map, centre, ~counted, problem.epsilon)
     start = np.where(mdp.available, anchor.reshape(mdp.shape), -1).argmax(axis=1)
-    tamed = replace(problem, mdp=mdp, ambiguity=ambiguity, centre=centre - offset, unit=unit)
-    return replace(tamed, start=start), offset, has_floor
+    mdp = mdp.changed(feature_map=features)
+    return replace(problem, mdp=mdp, ambiguity=ambiguity, unit=unit, start=start), centre, has_floor
 
 
 def _candidates(mdp: MDP, policy: Array, pilot: _Pilot, unit: float) -> Iterator[Array]:

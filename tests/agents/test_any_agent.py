@@ -258,3 +258,10 @@ def test_a_baseline_trains_through_the_wrappers():
     uniform, best = certify(mdp, np.full((10, 2), 0.5), costs), plan(mdp, costs).value
     learned = certify(mdp, policy_of(train_baseline("ppo", env, 15_000), env), costs)
     assert learned - uniform > 0.8 * (best - uniform)
+
+
+def test_a_policy_agent_does_not_drop_labels_in_silence():
+    table = pd.DataFrame(TABLE).iloc[[2, 0, 3, 1], ::-1]
+    np.testing.assert_allclose(PolicyAgent(table).policy, TABLE)
+    with pytest.warns(UserWarning, match="no MDP to match labels"):
+        PolicyAgent(table.rename(columns=str))

@@ -57,6 +57,27 @@ class Doubled(SkewedMachineReplacementEnv):
         return state, 2 * reward, *rest
 
 
+class Overdue(gym.Wrapper):
+    """A penalty that random actions never earn."""
+
+    def reset(self, **options):
+        self.n_kept = 0
+        return self.env.reset(**options)
+
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        self.n_kept = 0 if action else self.n_kept + 1
+        return observation, reward - 1e6 * (self.n_kept > 18), *rest
+
+
+class OverdueRepair(gym.ActionWrapper):
+    n_kept = 0
+
+    def action(self, action):
+        self.n_kept = 0 if action or self.n_kept > 18 else self.n_kept + 1
+        return 1 if self.n_kept > 18 else action
+
+
 class ShowsLosses(gym.Wrapper):
     """Shows the oldest state after a loss of over 100."""
 
@@ -78,7 +99,7 @@ WRAPPERS = {
         lambda env: wrappers.TransformReward(env, lambda r: -1 if r > -50 else -9),
         True,
     ),
-    "a fee": (RepairFee, True),
+    "a fee": (RepairFee, False),
     "a time limit": (lambda env: wrappers.TimeLimit(env, 2), True),
     "statistics": (wrappers.RecordEpisodeStatistics, True),
     "sticky actions": (lambda env: wrappers.StickyAction(env, 0.6), False),
@@ -217,3 +238,25 @@ def test_a_certain_return_keeps_its_promise(env_id, is_recurrent):
     at, above = (evaluate(agent, env, result.value + x, n_draws=50) for x in (0, 0.01))
     assert (at.satisfaction, at.episode_satisfaction) == (1, 1)
     assert (above.satisfaction, above.episode_satisfaction) == (0, 0)
+
+
+def test_what_only_the_agents_own_path_sets_off():
+    found = evaluate([0] * 4, Overdue(machine(**QUIET)), n_draws=100)
+    assert_agrees(found, Overdue(machine(**QUIET)), lambda *_: 0)
+    assert found.mean < -100
+    with pytest.raises(ValueError, match="OverdueRepair"):
+        policy_of([0] * 4, OverdueRepair(machine()))
+
+
+def test_a_bonus_where_random_actions_never_get():
+    class Goal(gym.Wrapper):
+        def step(self, action):
+            observation, reward, *rest = self.env.step(action)
+            return observation, reward + 100 * (observation == 63), *rest
+
+    lake = RandomRewards(gym.make("FrozenLake8x8-v1"), 0.95)
+    actions = plan(lake.mdp, Expectation(lake.rewards.mean)).policy.argmax(axis=1)
+    found = evaluate(actions, Goal(lake), n_draws=100)
+    assert_agrees(found, Goal(lake), lambda o, *_: actions[o], 300, discount=0.95, horizon=200)
+    assert found.mean > 0.15
+    assert certify_agent(actions, Goal(lake), Expectation(lake.rewards.mean)).status == "estimated"

@@ -27,7 +27,7 @@ def problem_for(mdp, samples, radius, epsilon, support):
 
 def coordinates(space, occupancy):
     """Each column has one pair outside the base policy, whose occupancy gives its share of x."""
-    directions = space.directions.copy()
+    directions = space.flows.copy()
     directions[space.basic] = 0
     pairs = directions.argmax(axis=0)
     return np.add.reduceat(occupancy[pairs] / directions.max(axis=0), space.starts)

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import random
 import subprocess
 import sys
 
@@ -295,3 +296,35 @@ def test_compare_is_one_seed_of_a_study(cli, tmp_path, skewed, n_samples):
         alone = evaluate(row["policy"], skewed, 0, n_draws=900, method="exact", seed=3)
         assert alone.quantile == pytest.approx(cell["quantile"])
     assert (row["promise"], cell.promise) == (row["certified_guarantee"], cell.sample_quantile)
+
+
+@pytest.mark.parametrize(
+    ("top", "promise"),
+    [
+        ("import loose.consts", "loose.consts.K"),
+        ("import importlib", "importlib.import_module('loose.consts').K"),
+    ],
+)
+def test_helpers_in_a_bare_folder_are_tracked(write, tmp_path, top, promise):
+    (tmp_path / "loose").mkdir()
+    write("mine", PLUGIN.format(top=top, inner="", promise=promise))
+    try:
+        for level in (1, 2):
+            write("loose/consts", f"K = {level}")
+            study = {"env": "MachineReplacement-v0", "methods": [f"{tmp_path}/mine.py:method"]}
+            assert promises(study, tmp_path) == [level] * 2
+    finally:
+        del sys.modules["loose"], sys.modules["loose.consts"]
+
+
+def test_a_plug_in_with_state_or_global_randomness(tmp_path):
+    calls = []
+
+    def method(mdp, *_):
+        calls.append(1)
+        return np.full(mdp.shape, 0.5), random.random()
+
+    study = {"env": "MachineReplacement-v0", "methods": [method]}
+    with pytest.warns(UserWarning, match="method keeps state"):
+        first, again = (promises(study, tmp_path / name) for name in "ab")
+    assert first == again != first[::-1]

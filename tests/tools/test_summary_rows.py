@@ -56,7 +56,7 @@ def test_in_a_last_column_and_in_a_long_table(read):
 @pytest.mark.parametrize("statistic", ["mean", "sum", "std", "min", "max", "median"])
 def test_an_unlabelled_row_is_known_by_its_values(read, statistic):
     rows = DRAWS.agg([statistic, "count"]).round(3)
-    with pytest.raises(ValueError, match=r"line 22: this row is the .* not a draw"):
+    with pytest.raises(ValueError, match=r"line 22: this row is the .* first 20 draws"):
         read(pd.concat([DRAWS, rows]).to_csv(index=False))
 
 
@@ -68,3 +68,15 @@ def test_real_draws_are_not_taken_for_summaries(read, seed, digits, width):
     draws = (common + rng.normal(size=(size, width)) * rng.choice([0, 1])).round(digits)
     text = pd.DataFrame(draws, columns=[f"s0_a{at}" for at in range(width)]).to_csv()
     np.testing.assert_array_equal(read(text, width), draws)
+
+
+def test_a_block_of_statistics_that_begins_with_a_count(read):
+    with pytest.raises(ValueError, match="line 23: this row is the mean"):
+        read(pd.concat([DRAWS, DRAWS.describe()]).to_csv(index=False))
+
+
+@pytest.mark.parametrize("label", ["Q1", "p95", "Lower 95%"])
+def test_short_labels_count_only_where_they_stand_out(read, label):
+    with pytest.raises(ValueError, match="line 22: the row"):
+        read(DRAWS.rename(index="run{}".format).to_csv() + f"{label},1,2,3")
+    assert len(read(DRAWS.rename(index="Q{}".format).to_csv())) == 20

@@ -13,7 +13,7 @@ from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array
 from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.problem import Answer, Problem
-from planners.solvers.reference.modelling import maximise, occupancy_variable
+from planners.solvers.reference.modelling import maximise, occupancy_variable, totals_of
 from planners.solvers.wasserstein.ascent import Incumbent, starts
 from planners.solvers.wasserstein.sample_bound import sample_bound
 
@@ -40,35 +40,37 @@ def solve(problem: Problem[Wasserstein]) -> Answer:
     return Answer(policy_from(problem.mdp, best.occupancy), bound, "reference-biconvex")
 
 
-def _multipliers(ball: Wasserstein, occupancy: Array, level: float) -> Array:
-    """λᵢ‖ρ‖: one for a sample that moves straight, more if it is clipped, zero if it fails."""
-    moves = clipped_moves(ball.samples, occupancy, occupancy, level)
+def _multipliers(ball: Wasserstein, totals: Array, level: float) -> Array:
+    """λᵢ‖ψ‖: one for a sample that moves straight, more if it is clipped, zero if it fails."""
+    moves = clipped_moves(ball.samples, totals, totals, max(level, 0))
     lengths = np.linalg.norm(moves, axis=1)
-    visited = occupancy > 1e-12
-    steps = np.max(moves[:, visited] / occupancy[visited], axis=1)
-    holding = (ball.samples @ occupancy >= level - 1e-12 * abs(level)).astype(np.float64)
-    return np.divide(steps * np.linalg.norm(occupancy), lengths, out=holding, where=lengths > 0)
+    visited = totals > 1e-12
+    steps = np.max(moves[:, visited] / totals[visited], axis=1, initial=0)
+    holding = (ball.samples @ totals >= level - 1e-12 * abs(level)).astype(np.float64)
+    return np.divide(steps * np.linalg.norm(totals), lengths, out=holding, where=lengths > 0)
 
 
 def _step(problem: Problem[Wasserstein], current: Incumbent) -> Array:
     ball, mdp = problem.ambiguity, problem.mdp
-    unit = problem.unit + problem.centre
+    unit = float(np.mean(ball.centres + ball.deviations)) or 1.0
     samples = ball.samples / unit
-    multipliers = _multipliers(ball, current.occupancy, current.value)
+    multipliers = _multipliers(ball, current.totals, current.value - current.known)
     occupancy, flow = occupancy_variable(mdp)
     threshold, norm, reach = cp.Variable(), cp.Variable(), cp.Variable(nonneg=True)
     slacks = cp.Variable(len(samples), nonpos=True)
     clipping = cp.Variable(samples.shape, nonneg=True)
-    margins = cp.multiply(multipliers, samples @ occupancy - threshold)
+    totals = totals_of(mdp, occupancy)
+    margins = cp.multiply(multipliers, samples @ totals - threshold)
     distances = margins - cp.sum(cp.multiply(clipping, samples), axis=1)
     constraints = [
         flow,
         norm * ball.radius / unit - cp.mean(slacks) <= reach * problem.epsilon,
         distances >= reach + slacks,
-        cp.norm(clipping - cp.outer(multipliers, occupancy), axis=1) <= norm,
+        cp.norm(clipping - cp.outer(multipliers, totals), axis=1) <= norm,
     ]
     if not ball.radius:  # The first constraint is vacuous then: keep the holding samples above y.
         constraints = [flow, margins >= 0]
-    if not maximise(threshold, constraints, problem.seconds_left):
+    known = mdp.known_rewards / unit @ occupancy
+    if not maximise(threshold + known, constraints, problem.seconds_left):
         return current.occupancy
     return occupancy_of(mdp, policy_from(mdp, occupancy.value))

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from planners.ambiguity.transport import tail_mass
 from planners.ambiguity.wasserstein import Wasserstein
@@ -21,7 +22,13 @@ def solve(problem: Problem[Wasserstein]) -> Answer:
     mdp, epsilon = problem.mdp, problem.epsilon
     samples = problem.ambiguity.samples / problem.unit
     radius = problem.ambiguity.radius / problem.unit
-    big_m = radius / epsilon + 2 * np.linalg.norm(samples, axis=1).max()
+    # No ψ is longer than the longest row of features.
+    longest = 1.0 if mdp.features is None else np.sqrt((mdp.features**2).sum(axis=1).max())
+    highest = longest * np.linalg.norm(samples, axis=1).max()
+    big_m = longest * radius / epsilon + 2 * highest
+
+    def dot(rates: Any, variables: list[Any]) -> Any:
+        return scip.quicksum(rate * x for rate, x in zip(rates, variables, strict=True) if rate)
 
     model = scip.Model()
     model.hideOutput()
@@ -34,32 +41,39 @@ def solve(problem: Problem[Wasserstein]) -> Answer:
         terms = zip(matrix.data[entries], matrix.indices[entries], strict=True)
         model.addCons(scip.quicksum(rate * occupancy[pair] for rate, pair in terms) == inflow)
 
-    threshold = model.addVar(lb=None, ub=samples.max())
+    totals = occupancy
+    if mdp.features is not None:
+        totals = [model.addVar(lb=None) for _ in range(samples.shape[1])]
+        for total, column in zip(totals, sparse.csr_array(mdp.features.T).toarray(), strict=True):
+            model.addCons(total == dot(column, occupancy))
+
+    threshold = model.addVar(lb=None, ub=highest)
     norm, reach = model.addVar(), model.addVar()
     above = [model.addVar(vtype="B") for _ in samples]
     slacks = [model.addVar(lb=None, ub=0) for _ in samples]
     for sample, is_above, slack in zip(samples, above, slacks, strict=True):
         if not problem.seconds_left:
             return Answer(
-                policy_from(mdp, np.zeros(mdp.n_pairs)), _largest(problem), "reference-misocp"
+                policy_from(mdp, np.zeros(mdp.n_pairs)), problem.ceiling(), "reference-misocp"
             )
-        earned = scip.quicksum(reward * x for reward, x in zip(sample, occupancy, strict=True))
+        earned = dot(sample, totals)
         model.addCons(big_m * is_above >= slack + reach)
         model.addCons(big_m * (1 - is_above) + earned - threshold >= slack + reach)
     if radius:
-        model.addCons(scip.quicksum(x * x for x in occupancy) <= norm * norm)
+        model.addCons(scip.quicksum(x * x for x in totals) <= norm * norm)
         model.addCons(norm * radius - scip.quicksum(slacks) / len(samples) <= reach * epsilon)
     else:  # The printed program is vacuous at radius 0; this is the sample quantile.
         model.addCons(reach - scip.quicksum(slacks) == 0)
+    if not radius or mdp.features is not None:  # It is vacuous at ψ = 0 too.
         model.addCons(scip.quicksum(above) >= len(samples) - int(tail_mass(len(samples), epsilon)))
-    model.setObjective(threshold, "maximize")
+    model.setObjective(threshold + dot(mdp.known_rewards / problem.unit, occupancy), "maximize")
     model.setParam("limits/time", min(problem.seconds_left, 1e9))
     _optimise(model)
 
     point = np.array([model.getVal(x) if model.getNSols() else 0.0 for x in occupancy])
     proven = model.getStatus() in ("optimal", "timelimit", "gaplimit")
     bound = model.getDualbound() * problem.unit if proven else np.inf
-    return Answer(policy_from(mdp, point), min(bound, _largest(problem)), "reference-misocp")
+    return Answer(policy_from(mdp, point), min(bound, problem.ceiling()), "reference-misocp")
 
 
 def _optimise(model: Any) -> None:
@@ -75,8 +89,3 @@ def _optimise(model: Any) -> None:
                 model.interruptSolve()
                 wait([solving], timeout=0.05)
         solving.result()
-
-
-def _largest(problem: Problem[Wasserstein]) -> float:
-    """The bound that holds before SCIP has one."""
-    return float(problem.ambiguity.samples.max())

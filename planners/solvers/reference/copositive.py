@@ -15,17 +15,17 @@ from planners.arrays import Array
 from planners.solvers import nonnegative_moments
 from planners.solvers.occupancies import policy_from
 from planners.solvers.problem import Answer, Problem
-from planners.solvers.reference.modelling import maximise, occupancy_variable
+from planners.solvers.reference.modelling import maximise, occupancy_variable, totals_of
 
 MAX_PAIRS = 60
 
 
 def solve(problem: Problem[MomentSet]) -> Answer:
     mdp, form = problem.mdp, problem.ambiguity.two_point_form(problem.epsilon)
-    if mdp.n_pairs > MAX_PAIRS:
+    if len(form.mean) > MAX_PAIRS:
         raise ValueError(
-            f"the copositive reference program takes at most {MAX_PAIRS} state-action pairs, and "
-            f"this MDP has {mdp.n_pairs}. Use the default method='auto', which scales"
+            f"the copositive reference program takes at most {MAX_PAIRS} uncertain rewards, and "
+            f"this MDP has {len(form.mean)}. Use the default method='auto', which scales"
         )
     if form.centered and form.mean_bound:
         raise ValueError(
@@ -39,8 +39,9 @@ def solve(problem: Problem[MomentSet]) -> Answer:
 
 def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
     """The solver's own occupancy and objective."""
-    form, size = problem.ambiguity.two_point_form(problem.epsilon), problem.mdp.n_pairs
-    size_unit = problem.unit + problem.centre
+    mdp, form = problem.mdp, problem.ambiguity.two_point_form(problem.epsilon)
+    size = len(form.mean)
+    size_unit = float(np.sqrt(form.mean**2 + form.covariance.variances).mean()) or 1.0
     unit = float(np.sqrt(form.covariance.variances.mean())) or size_unit
     covariance = form.covariance.scaled(1 / unit)
     # The quadratic is written in z = (R − μ)/unit. In R itself, μμᵀ swamps Σ and costs digits.
@@ -54,7 +55,7 @@ def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
     expectation = form.scale * cp.sum(cp.multiply(covariance.toarray(), quadratic)) + constant
     if form.mean_bound:
         expectation += math.sqrt(form.mean_bound) * cp.norm(covariance.root().T @ linear)
-    half = cp.reshape(occupancy / 2, (size, 1), order="C")
+    half = cp.reshape(totals_of(mdp, occupancy) / 2, (size, 1), order="C")
     corner = cp.reshape(margin - height, (1, 1), order="C")
     failing = matrix + cp.bmat([[np.zeros((size, size)), half], [half.T, corner]])
 
@@ -64,7 +65,7 @@ def solve_program(problem: Problem[MomentSet]) -> tuple[Array, float]:
         constraints += [entrywise >= 0, copositive - to_rewards.T @ entrywise @ to_rewards >> 0]
     if not isinstance(problem.ambiguity, KnownMoments):
         constraints.append(quadratic >> 0)
-    threshold = form.mean / unit @ occupancy - margin
+    threshold = problem.centres / unit @ occupancy - margin
     if not maximise(threshold, constraints, problem.seconds_left):
-        return np.zeros(size), math.nan
+        return np.zeros(mdp.n_pairs), math.nan
     return occupancy.value, float(threshold.value) * unit

@@ -15,6 +15,10 @@ def occupancy_variable(mdp: MDP, total: float = 1.0) -> tuple[cp.Variable, cp.Co
     return occupancy, matrix @ occupancy == total * source
 
 
+def totals_of(mdp: MDP, occupancy: cp.Variable) -> cp.Expression:
+    return occupancy if mdp.features is None else mdp.features.T @ occupancy
+
+
 def maximise(objective: cp.Expression, constraints: list[cp.Constraint], seconds: float) -> bool:
     """Run Clarabel, and say whether it left a point. The point may be inaccurate or infeasible."""
     program = cp.Problem(cp.Maximize(objective), constraints)

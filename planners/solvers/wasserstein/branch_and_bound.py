@@ -10,13 +10,12 @@ import numpy as np
 from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array, Indices
-from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.ascent import Incumbent, polish
 from planners.solvers.wasserstein.boxes import FAILS, HOLDS, UNDECIDED, Boxes
 from planners.solvers.wasserstein.cuts import Cut, best_cut, surviving_part
-from planners.solvers.wasserstein.policy_space import PolicySpace
 from planners.solvers.wasserstein.relaxation import Relaxation, Relaxed
+from planners.solvers.wasserstein.space import Space
 
 _BATCH_ENTRIES = 1_500_000
 _SHORT_TAIL = 6
@@ -32,7 +31,7 @@ class Search:
     """
 
     def __init__(
-        self, problem: Problem[Wasserstein], space: PolicySpace, best: Incumbent, gap: float
+        self, problem: Problem[Wasserstein], space: Space, best: Incumbent, gap: float
     ) -> None:
         self._problem, self._space, self._best, self.gap = problem, space, best, gap
         self._relaxation = Relaxation(problem, space)
@@ -69,7 +68,9 @@ class Search:
         if not alive.size:
             return
         optima = boxes.centres + boxes.radii * cut.point
-        self._try_points(optima[alive], (cut.line.centre + cut.line.reach)[alive])
+        self._try_points(
+            optima[alive], boxes.radii[alive], (cut.line.centre + cut.line.reach)[alive]
+        )
         self.is_stuck |= bool((boxes.radii[alive] < 1e-11 * self._space.limits).all(axis=1).any())
         blame, samples = self._blame(boxes, relaxed, cut)
         centres, radii = boxes.radii * (low + high) / 2, boxes.radii * (high - low) / 2
@@ -93,9 +94,9 @@ class Search:
         spreads = np.abs(margins.slopes)
         per_spread = excess / (spreads.sum(axis=2) + 1e-150)
         sways = self._lengths * boxes.radii
-        # A clipped move's cost also depends on the direction of ρ, along every coordinate.
+        # A clipped move's cost also depends on the direction of ψ, along every coordinate.
         turning = (excess * relaxed.is_bent).sum(axis=1) / (sways.sum(axis=1) + 1e-150)
-        norms = np.maximum(relaxed.rate.centre, sways.sum(axis=1) / 10)[:, None]
+        norms = np.maximum(relaxed.rate.centre, sways.sum(axis=1) / 10 + 1e-150)[:, None]
         bending = self._problem.ambiguity.budget * sways**2 / (4 * norms)
         blame = (per_spread[:, None] @ spreads)[:, 0] + bending
         blame += (turning[:, None] + 1e-6 * relaxed.cap) * sways
@@ -122,13 +123,13 @@ class Search:
         sides[exhausted & (sides == UNDECIDED)] = HOLDS
         return children
 
-    def _try_points(self, x: Array, promise: Array) -> None:
+    def _try_points(self, x: Array, radii: Array, promise: Array) -> None:
         """Offer the incumbent the most promising of the relaxations' optima."""
         ball = self._problem.ambiguity
-        points = self._space.points(x)
+        points = self._space.totals(x)
         budgets = ball.budget * np.linalg.norm(points, axis=1)
         values = transport.flood_level(self._relaxation.returns_at(x), self._weights, budgets)
-        values[~self._relaxation.is_feasible(x)] = -np.inf
+        values[~self._space.is_feasible(x, radii)] = -np.inf
         top = int(values.argmax())
         picks = {top} if values[top] > self._best.value else set()
         if ball.is_clipped:  # The closed form underestimates these guarantees.
@@ -156,5 +157,5 @@ class Search:
             x = better[-1]
 
     def _offer(self, x: Array) -> bool:
-        mdp = self._problem.mdp
-        return self._best.offer(occupancy_of(mdp, policy_from(mdp, self._space.points(x))))
+        occupancy = self._space.occupancy_near(x, self._best.value)
+        return occupancy is not None and self._best.offer(occupancy)

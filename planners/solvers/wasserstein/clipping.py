@@ -13,11 +13,11 @@ import numpy as np
 from planners.ambiguity.transport import clipped_moves
 from planners.arrays import Array, Indices
 from planners.solvers.wasserstein.boxes import Boxes, Linear, chord
-from planners.solvers.wasserstein.policy_space import PolicySpace
+from planners.solvers.wasserstein.space import Space
 
 
 class Outline(NamedTuple):
-    """For each box: least ≤ ρ ≤ most, the direction g, and a linear underestimate m of gᵀρ."""
+    """For each box: least ≤ ψ ≤ most, the direction g, and a linear underestimate m of gᵀψ."""
 
     least: Array
     most: Array
@@ -38,7 +38,7 @@ def clipped_pairs(
 
 
 def clipped_terms(
-    space: PolicySpace, points: Array, boxes: Boxes, outline: Outline, level: float, longest: float
+    space: Space, points: Array, boxes: Boxes, outline: Outline, level: float, longest: float
 ) -> tuple[Linear, Array]:
     """Lines above m · min(cost, ``longest``), for one sample and one box a row.
 
@@ -47,32 +47,40 @@ def clipped_terms(
     least, most, direction, rate = outline
 
     def above(vectors: Array) -> Linear:
-        """A line above ρᵀz on the box, for each row z."""
-        return boxes.linear(vectors @ space.origin, space.slopes(vectors))
+        """A line above the return on the box, under each row z."""
+        return boxes.linear(*space.returns(vectors))
 
     def reaching(weights: Array, levels: Array | float) -> Array:
-        return clipped_moves(points, direction, weights, levels)
+        room = np.maximum(levels - known.centre[:, None], 0)
+        return clipped_moves(points, direction, weights, room)
+
+    known = above(np.zeros(points.shape))
+    # Where the known part alone may reach the level, no move is long enough.
+    spare = level - known.centre - known.reach
 
     middle = (least + most) / 2
     central = reaching(middle, level)
     sway = 1.2 * above(points - central).reach[:, None]
-    short, long = reaching(middle, level + sway), reaching(middle, np.maximum(level - sway, 0))
+    short, long = reaching(middle, level + sway), reaching(middle, level - sway)
     # The long point is a guess that needs checking. The one that ``most`` gives is safe but far.
     at_long = above(points - long)
     unsafe = at_long.centre + at_long.reach > level
-    long[unsafe] = clipped_moves(points[unsafe], direction[unsafe], most[unsafe], level)
+    long[unsafe] = clipped_moves(
+        points[unsafe], direction[unsafe], most[unsafe], np.maximum(spare, 0)[unsafe, None]
+    )
     short = np.minimum(short, long)
 
     near, far = np.linalg.norm(short, axis=1), np.linalg.norm(long, axis=1)
-    rise = above(short - long)
+    rise = boxes.linear((short - long) @ space.origin, space.slopes(short - long))
     drop = np.maximum(np.sum(least * (long - short), axis=1), -rise.centre - rise.reach)
     price = (far - near) / np.maximum(drop, 1e-100)
     at_short = above(points - short)
     height, steepness = chord(
         price * (at_short.centre - level), price * at_short.reach, np.maximum(longest - near, 0)
     )
-    ceiling = np.minimum(far, longest)
-    sloped = near + height < ceiling
+    is_beyond_reach = unsafe & (spare < 0)
+    ceiling = np.where(is_beyond_reach, longest, np.minimum(far, longest))
+    sloped = (near + height < ceiling) & ~is_beyond_reach
     cost = Linear(
         np.where(sloped, near + height, ceiling),
         (sloped * price * steepness)[:, None] * at_short.slopes,

@@ -35,8 +35,16 @@ def best_cut(relaxed: Relaxed) -> Cut:
     terms = Linear(terms.centre[:, n_settled:], terms.slopes[:, n_settled:])
     with np.errstate(all="ignore"):
         point, shares, multipliers = _solve(settled, terms, mass, feasibility)
-    shares = tail_shares(shares, mass)
-    weights = np.hstack([shares, np.maximum(np.nan_to_num(multipliers, posinf=0), 0)])
+    shares, multipliers = (
+        tail_shares(shares, mass),
+        np.maximum(np.nan_to_num(multipliers, posinf=0), 0),
+    )
+    # The program can fail on a tiny box. There the terms that are smallest at its centre will do.
+    plain = np.clip(mass - np.arange(shares.shape[1]), 0, 1)
+    highest = settled.centre + terms.centre @ plain
+    is_easy = highest + np.abs(settled.slopes + plain @ terms.slopes).sum(axis=1) < 0
+    shares[is_easy], multipliers[is_easy] = plain, 0
+    weights = np.hstack([shares, multipliers])
     centres = weights * np.hstack([terms.centre, feasibility.centre])
     slopes = weights[:, None, :] @ np.hstack([terms.slopes, feasibility.slopes])
     # Capped terms meet the need exactly, and rounding must not tip that into a failure.

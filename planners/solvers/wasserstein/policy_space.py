@@ -1,21 +1,23 @@
 """Coordinates for branching: occupancies as ρ = ρ₀ + E x around a deterministic policy.
 
 xⱼ ≥ 0 is the occupancy of a pair that the policy does not use. Most such pairs lose clearly, so
-they are *merged*: a group gets one coordinate t = Σ cⱼxⱼ, and each linear function of ρ gets the
-largest of its members' slopes per unit of t. That overestimates the function, and is exact at
-t = 0, where the optimum lies. Fifty states then need about five coordinates.
+they are *merged*: a group gets one coordinate t = Σ cⱼxⱼ, and is exact at t = 0, where the optimum
+lies. Fifty states then need about five coordinates.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.arrays import Array, Indices, Mask
+from planners.arrays import Array, Indices, Mask, one_hot
+from planners.mdp import MDP
 from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.ascent import respond
+from planners.solvers.wasserstein.space import Space
 
 MAX_DIMENSION = 48
 _MAX_ENTRIES = 9_000_000
@@ -23,33 +25,29 @@ _MAX_ENTRIES = 9_000_000
 _MERGED_LOSS = 0.3
 
 
-@dataclass(frozen=True)
-class PolicySpace:
-    origin: Array
-    #: E, with a group's columns side by side, each divided by its cⱼ.
-    directions: Array
-    #: The first column of each coordinate.
-    starts: Indices
+@dataclass(frozen=True, eq=False)
+class PolicySpace(Space):
+    mdp: MDP
+    #: ρ₀, and E with a group's columns side by side, each divided by its cⱼ.
+    occupancy: Array
+    flows: Array
     #: The pairs of the deterministic policy, whose occupancy must stay nonnegative.
     basic: Indices
-    #: Every occupancy has 0 ≤ x ≤ limits.
-    limits: Array
 
-    @property
-    def merged(self) -> Mask:
-        return np.diff(self.starts, append=self.directions.shape[1]) > 1
+    def walls(self) -> tuple[Array, Array]:
+        return self._walls
 
-    def largest(self, slopes: Array) -> Array:
-        """Slopes along the columns, reduced to the largest along each coordinate."""
-        return np.maximum.reduceat(slopes, self.starts, axis=-1)
+    def is_feasible(self, x: Array, radii: Array) -> Mask:
+        constants, slopes = self._walls
+        return (constants + x @ slopes.T).min(axis=1) > -1e-4
 
-    def slopes(self, vectors: Array) -> Array:
-        """For each row z, slopes with zᵀρ ≤ zᵀρ₀ + slopesᵀx."""
-        return self.largest(vectors @ self.directions)
+    def occupancy_near(self, x: Array, floor: float) -> Array:
+        point = self.occupancy + self.flows[:, self.starts] @ np.where(self.merged, 0, x)
+        return occupancy_of(self.mdp, policy_from(self.mdp, point))
 
-    def points(self, x: Array) -> Array:
-        """ρ at x, with the merged pairs unused. It can have negative entries."""
-        return self.origin + np.where(self.merged, 0, x) @ self.directions[:, self.starts].T
+    @cached_property
+    def _walls(self) -> tuple[Array, Array]:
+        return self.occupancy[self.basic] + 1e-12, self.largest(self.flows[self.basic])
 
 
 def policy_space(
@@ -65,7 +63,10 @@ def policy_space(
     unused = (mdp.available & mdp.reachable[:, None]).ravel()
     unused[basic] = False
     pairs = np.flatnonzero(unused)
-    if not pairs.size or mdp.n_pairs * len(pairs) > _MAX_ENTRIES:
+    if (
+        not pairs.size
+        or max(mdp.n_pairs, len(problem.ambiguity.centres)) * len(pairs) > _MAX_ENTRIES
+    ):
         return None
 
     # A unit on pair j leaves its state and arrives at its successors; the policy does the rest.
@@ -84,12 +85,19 @@ def policy_space(
         reward[pairs[group]] = costs[group] * problem.unit
         limits.append(respond(problem, reward).bound / problem.unit)
     order = np.concatenate(groups)
+    origin = occupancy_of(mdp, one_hot(actions, mdp.n_actions))
+    flows, features = (directions / costs)[:, order], problem.features
     return PolicySpace(
-        origin=occupancy_of(mdp, np.eye(mdp.n_actions)[actions]),
-        directions=(directions / costs)[:, order],
+        origin=features.totals(origin),
+        directions=features.totals(flows.T).T,
+        known=float(features.known_part(origin)),
+        known_slopes=features.known_part(flows.T),
         starts=np.cumsum([0, *map(len, groups[:-1])]),
-        basic=basic,
         limits=np.maximum(limits, 0) + 1e-12,
+        mdp=mdp,
+        occupancy=origin,
+        flows=flows,
+        basic=basic,
     )
 
 
@@ -100,12 +108,14 @@ def _groups(
 
     Any grouping gives valid bounds. This one only has to make them tight.
     """
-    ball = problem.ambiguity
-    returns, weights = ball.samples @ occupancy, ball.tail_weights(problem.epsilon)
+    ball, features = problem.ambiguity, problem.features
+    totals, turns = features.totals(occupancy), features.totals(directions.T).T
+    returns, weights = ball.samples @ totals, ball.tail_weights(problem.epsilon)
     tail = transport.lowest(returns, min(len(returns), max(len(weights), 30)))
-    n_moved = max(weights @ (returns[tail[: len(weights)]] > problem.guarantee(occupancy)), 1)
-    spreading = ball.budget / n_moved * (occupancy @ directions) / np.linalg.norm(occupancy)
-    slopes = ball.samples[tail] @ directions - spreading
+    level = ball.guarantee(totals, problem.epsilon)
+    n_moved = max(weights @ (returns[tail[: len(weights)]] > level), 1)
+    spreading = ball.budget / n_moved * (totals @ turns) / (np.linalg.norm(totals) or 1)
+    slopes = ball.samples[tail] @ turns + features.known_part(directions.T) - spreading
     losses = -slopes.mean(axis=0)
     loses = (losses > 1e-9 * problem.unit) & np.isfinite(caution)
     relative = slopes / np.where(loses, losses, 1)

@@ -1,15 +1,18 @@
 """Linear overestimates of the adversary's cost on boxes of policies.
 
-Fix a level y and a unit direction g ≥ 0, and write uᵢ = ρᵀξᵢ − y and m = gᵀρ. Moving sample i
-along −g makes it fail at a cost of uᵢ⁺/m. So a policy can promise y only if
+Fix a level y and a unit direction g, and write uᵢ for sample i's return less y, and m = gᵀψ.
+Moving sample i along −g makes it fail at a cost of uᵢ⁺/m. So a policy can promise y only if
 
     the weighted sum of the smallest uᵢ⁺ is at least θH·m.                            (*)
 
 On a box, uᵢ is linear with a known range, and uᵢ⁺ lies below its chord. With g along the box's
-central occupancy, both steps err only to second order in the box's width.
+central ψ, both steps err only to second order in the box's width.
 
 A term of θH·m divided by the smallest weight satisfies (*) by itself. So terms can be capped there,
 which makes the chords much lower when the radius is small.
+
+Where θm can be zero, (*) says nothing. There the ε-quantile must reach y, which implies (*) for the
+level y − b with b times the smallest weight on the right, for any b.
 """
 
 from typing import NamedTuple
@@ -21,7 +24,7 @@ from planners.arrays import Array, Indices, Mask
 from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.boxes import FAILS, HOLDS, Boxes, Linear, chord
 from planners.solvers.wasserstein.clipping import Outline, clipped_pairs, clipped_terms
-from planners.solvers.wasserstein.policy_space import PolicySpace
+from planners.solvers.wasserstein.space import Space
 
 # Samples further than this many ranks from the tail's edge are taken to stay on their side of it.
 # The bound is valid whichever samples are counted.
@@ -51,21 +54,28 @@ class Relaxed(NamedTuple):
 
 
 class Relaxation:
-    def __init__(self, problem: Problem[Wasserstein], space: PolicySpace) -> None:
+    def __init__(self, problem: Problem[Wasserstein], space: Space) -> None:
         self._ball, self._space = problem.ambiguity, space
-        samples, available = self._ball.samples, problem.mdp.available.ravel()
+        samples, self._is_signed = self._ball.samples, not problem.features.is_nonnegative
+        self._can_vanish = problem.mdp.features is not None
+        counted = True if self._can_vanish else problem.mdp.available.ravel()
         self._weights = self._ball.tail_weights(problem.epsilon)
-        self._returns, self._slopes = samples @ space.origin, space.slopes(samples)
-        self._smallest = samples.min(axis=1, where=available, initial=np.inf)
+        self._returns, self._slopes = space.returns(samples)
+        self._smallest = samples.min(axis=1, where=counted, initial=np.inf)
         self._rising = space.largest(space.directions)
         self._falling = -space.largest(-space.directions)
 
     def relax(self, boxes: Boxes, level: float, slack: float) -> Relaxed:
-        """Relax (*) at ``level``. At radius 0, ``slack`` is what the bound may give away."""
+        """Relax (*) at ``level``. Where θm can be zero, ``slack`` is what it may give away."""
         outline, budget = self._outline(boxes), self._ball.budget
         needed = Linear(budget * outline.rate.centre, budget * outline.rate.slopes)
-        if not budget:  # A quantile of y implies (*) for y − b, with any constant b on the right.
-            level, needed = level - slack, needed._replace(centre=np.full(boxes.size, slack))
+        floor = slack * self._weights[-1]
+        is_void = np.full(boxes.size, not budget)
+        if self._can_vanish:
+            is_void |= needed.centre - needed.reach < floor
+        if is_void.any():
+            level -= slack
+            needed.centre[is_void], needed.slopes[is_void] = floor, 0
         cap = np.maximum(needed.centre + needed.reach, 0)[:, None] / self._weights[-1]
         middle = self._returns - level + boxes.centres @ self._slopes.T
         spread = boxes.radii @ np.abs(self._slopes).T
@@ -82,6 +92,7 @@ class Relaxation:
             highest = np.minimum(middle + spread, cap)
             if boxes.sides.size:
                 highest[boxes.sides == FAILS] = 0
+            highest[is_void] = 0  # The quantile's own condition involves no move.
             bent, central, slots = self._bent_terms(boxes, outline, highest, level)
             values[slots >= 0] = bent.centre
 
@@ -118,14 +129,14 @@ class Relaxation:
         """The samples' returns (B, H) at the points x, overestimated where pairs are merged."""
         return self._returns + x @ self._slopes.T
 
-    def is_feasible(self, x: Array) -> Mask:
-        return (self._space.origin + x @ self._rising.T).min(axis=1) > -1e-4
-
     def _outline(self, boxes: Boxes) -> Outline:
         origin, (centres, radii, _) = self._space.origin, boxes
-        most = np.maximum(origin + centres @ self._rising.T + radii @ np.abs(self._rising).T, 0)
-        least = np.maximum(origin + centres @ self._falling.T - radii @ np.abs(self._falling).T, 0)
-        direction = (least + most) / np.linalg.norm(least + most, axis=1, keepdims=True)
+        most = origin + centres @ self._rising.T + radii @ np.abs(self._rising).T
+        least = origin + centres @ self._falling.T - radii @ np.abs(self._falling).T
+        if not self._is_signed:
+            least, most = np.maximum(least, 0), np.maximum(most, 0)
+        lengths = np.linalg.norm(least + most, axis=1, keepdims=True)
+        direction = (least + most) / np.maximum(lengths, 1e-300)
         rate = boxes.linear(direction @ origin, -self._space.slopes(-direction))
         return Outline(least, most, direction, rate)
 
@@ -144,16 +155,17 @@ class Relaxation:
         return *clipped_terms(self._space, samples[rows], each, outline, level, longest), slots
 
     def _feasibility(self, boxes: Boxes, middle: Array, spread: Array) -> Linear:
-        """The few constraints that come closest to cutting each box: ρ ≥ 0, and u ≥ 0.
+        """The few constraints that come closest to cutting each box: its walls, and u ≥ 0.
 
         A failing sample adds no u ≤ 0. The level rises during a search, and a policy whose return
         it overtakes has to stay in the branch that counts the sample as failed.
         """
         rows = np.arange(boxes.size)[:, None]
         count = boxes.radii.shape[1] + 2
-        slopes = self._rising[self._space.basic]
-        centres = self._space.origin[self._space.basic] + boxes.centres @ slopes.T + 1e-12
-        nearest = _lowest(centres / (boxes.radii @ np.abs(slopes).T + 1e-100), count)
+        constants, slopes = self._space.walls()
+        centres = constants + boxes.centres @ slopes.T
+        closeness = centres / (boxes.radii @ np.abs(slopes).T + 1e-100)
+        nearest = _lowest(closeness, count * (2 if self._can_vanish else 1))
         centres, slopes = centres[rows, nearest], slopes[nearest]
         holds = boxes.sides == HOLDS
         if holds.any():

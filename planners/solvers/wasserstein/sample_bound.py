@@ -1,8 +1,8 @@
 """An upper bound at any size: fix one attack, and let each attacked sample have its own policy.
 
 If the adversary can afford to move a mass of εH samples to the points zᵢ, no policy promises more
-than the largest ρᵀzᵢ. An ordinary MDP bounds each of those. A sample's *regret* is what its own
-policy gains over the incumbent, and each round spends the budget with the known regrets in mind.
+than the largest return at a zᵢ. An ordinary MDP bounds each of those. A sample's *regret* is what
+its own policy gains over the incumbent. Each round spends the budget with the regrets in mind.
 """
 
 import numpy as np
@@ -19,24 +19,24 @@ _ROUNDS = 4
 def sample_bound(problem: Problem[Wasserstein], occupancy: Array) -> float:
     ball = problem.ambiguity
     samples, weights = ball.samples, ball.tail_weights(problem.epsilon)
-    largest = samples.max(axis=1, where=problem.mdp.available.ravel(), initial=-np.inf)
-    bound = float(transport.flood_level(largest, weights, 0.0))
-    norm = float(np.linalg.norm(occupancy))
-    returns, regrets = samples @ occupancy, np.full(len(samples), np.nan)
-    start = respond(problem, samples.mean(axis=0))
+    features, bound = problem.features, problem.ceiling()
+    totals, known = features.totals(occupancy), float(features.known_part(occupancy))
+    norm = float(np.linalg.norm(totals))
+    returns, regrets = samples @ totals + known, np.full(len(samples), np.nan)
+    start = respond(problem, features.rewards(samples.mean(axis=0)))
     for _ in range(_ROUNDS):
-        known = ~np.isnan(regrets)
-        hopes = returns + np.where(known, regrets, np.median(regrets[known]) if known.any() else 0)
+        tried = ~np.isnan(regrets)
+        hopes = returns + np.where(tried, regrets, np.median(regrets[tried]) if tried.any() else 0)
         level = transport.flood_level(hopes, weights, ball.budget * norm)
         highest = -np.inf
         for sample in transport.lowest(hopes, len(weights)):
             if not problem.seconds_left:
                 return bound
-            point = samples[sample] - max(hopes[sample] - level, 0) / norm**2 * occupancy
+            point = samples[sample] - max(hopes[sample] - level, 0) / (norm**2 or 1) * totals
             if ball.is_clipped:
                 point = np.maximum(point, 0)
-            best = respond(problem, point, start).bound
-            regrets[sample] = best - point @ occupancy
+            best = respond(problem, features.rewards(point), start).bound
+            regrets[sample] = best - point @ totals - known
             highest = max(highest, best)
         bound = min(bound, highest)
         if highest <= level + problem.target_gap(occupancy):

@@ -1,0 +1,67 @@
+"""Features, as a row for each state and action and a named column for each feature."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drccmdp_gym.files.numerals import tidy
+from drccmdp_gym.files.pair_columns import PAIR_COLUMNS, pairs_of
+from drccmdp_gym.files.sheet import Sheet, column_key
+from drccmdp_gym.files.text import FilePath
+from planners import MDP
+
+_INDEX_KEYS = {"", "index", "row", "unnamed0"}
+
+
+def read(
+    path: FilePath, mdp: MDP, known_rewards: Any, encoding: str | None, decimal: str | None
+) -> MDP:
+    sheet = Sheet(path, encoding, decimal)
+    line, at = sheet.find_header(PAIR_COLUMNS)
+    if missing := [name for name in PAIR_COLUMNS if name not in at]:
+        raise sheet.error(
+            line, f"the header has no column {missing[0]}; it needs state, action and the features"
+        )
+    frame = sheet.rows(line + 1, len(sheet.head[line]), at.values())
+    names = _feature_names(sheet, line, frame, set(at.values()))
+    pairs, needed = pairs_of(sheet, frame, at, mdp), mdp.pair_space.needed
+    frame, pairs = frame[needed[pairs]], pairs[needed[pairs]]
+    if (repeated := pd.Index(pairs).duplicated()).any():
+        row = repeated.argmax()
+        raise sheet.error(frame.index[row], f"{mdp.describe_pair(pairs[row])} has a row already")
+    if (absent := np.setdiff1d(np.flatnonzero(needed), pairs)).size:
+        raise ValueError(f"{sheet.path} has no row for {mdp.describe_pair(absent[0])}")
+    features = np.zeros((mdp.n_pairs, len(names)))
+    features[pairs] = sheet.numbers(frame, names)
+    return MDP(
+        mdp.transitions,
+        mdp.discount,
+        mdp.initial,
+        mdp.available,
+        state_labels=mdp.state_labels,
+        action_labels=mdp.action_labels,
+        terminal=mdp.terminal,
+        features=features,
+        known_rewards=mdp.feature_map.known if known_rewards is None else known_rewards,
+        feature_labels=list(names.values()),
+    )
+
+
+def _feature_names(sheet: Sheet, line: int, frame: pd.DataFrame, taken: set[int]) -> dict[int, str]:
+    names: dict[int, str] = {}
+    seen = set().union(*PAIR_COLUMNS.values())
+    for place, name in enumerate(map(tidy, sheet.head[line])):
+        is_index = place < min(taken) and column_key(name) in _INDEX_KEYS
+        if place in taken or is_index or (not name and frame[place].isna().all()):
+            continue
+        if not name:
+            raise sheet.error(line, f"column {place + 1} has values but no name")
+        if column_key(name) in seen:
+            raise sheet.error(line, f"the column {name} appears twice")
+        names[place] = name
+        seen.add(column_key(name))
+    if not names:
+        raise sheet.error(line, "there is no column of features beside state and action")
+    sheet.warn_of_guessed_names(names.values())
+    return names
