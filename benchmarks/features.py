@@ -1,6 +1,7 @@
 """Planning over a few uncertain prices."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,26 +13,35 @@ from planners import MDP, KnownMoments, SampleCVaR, Wasserstein, plan
 _MILLION = 1_000_000
 
 
-def _million_states() -> tuple[MDP, np.ndarray]:
-    """The machine's mean rewards are known, and ten prices come on top, with Gaussian features."""
+def _million_states(is_signed: bool = True) -> tuple[MDP, np.ndarray]:
+    """The machine's mean rewards are known, and ten prices come on top.
+
+    Uniform features leave its policy much as it was. Gaussian ones make every state's choice close.
+    """
     env, rng = machine(_MILLION, rank=0), np.random.default_rng(0)
-    features = rng.normal(size=(2 * _MILLION, 10))
+    features = (rng.standard_normal if is_signed else rng.random)((2 * _MILLION, 10))
     mdp = MDP(env.mdp.transitions, 0.85, features=features, known_rewards=env.rewards.mean)
     return mdp, rng.normal(1, 1, (1000, 10))
 
 
 def million_moments() -> Iterator[Row]:
-    mdp, samples = _million_states()
-    [(ours, result)] = race(lambda: plan(mdp, KnownMoments.from_samples(samples)), repeats=3)
+    times = {}
+    for kind in ("uniform", "Gaussian"):
+        mdp, samples = _million_states(is_signed=kind == "Gaussian")
+        [(times[kind], result)] = race(
+            partial(plan, mdp, KnownMoments.from_samples(samples)), repeats=3
+        )
+        agree(result.status == "optimal", "there is no proof")
     memory, env = peak_gigabytes(), machine(_MILLION)
-    moments = env.rewards.mean, env.rewards.covariance
-    [(peer, _)] = race(lambda: plan(env.mdp, KnownMoments(*moments)), repeats=3)
-    agree(result.status == "optimal", "there is no proof")
-    work = "known moments, 1,000,000 states, 10 features, against none"
-    outcome = f"{ours / peer:.2f}× the time, {memory:.2f} GB"
-    yield Row(
-        work, duration(ours), duration(peer), outcome, "2×, 2 GB", ours < 2 * peer and memory < 2
-    )
+    moments = KnownMoments(env.rewards.mean, env.rewards.covariance)
+    [(peer, _)] = race(partial(plan, env.mdp, moments), repeats=3)
+    for kind, ours in times.items():
+        work = f"known moments, 1,000,000 states, 10 {kind} features, against none"
+        outcome, met = (
+            f"{ours / peer:.2f}× the time, {memory:.2f} GB",
+            ours < 2 * peer and memory < 2,
+        )
+        yield Row(work, duration(ours), duration(peer), outcome, "2×, 2 GB", met)
 
 
 def million_cvar() -> Iterator[Row]:

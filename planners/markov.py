@@ -19,7 +19,8 @@ from planners.clock import require_time
 DENSE_STATES = 150
 _SWEEPS_PER_CHECK = 8
 _MAX_SWEEPS = 400
-_OCCUPANCY_ERROR = 1e-13
+#: The total error in an occupancy that counts as none.
+EXACT = 1e-13
 _NARROW = 100
 # Several times faster on grids, but quadratic in a hub's degree. The system needs no pivoting.
 _ORDER_FOR_GRIDS: dict[str, Any] = {
@@ -43,14 +44,19 @@ class Chain:
         if self.is_dense:
             self._system = np.eye(len(matrix)) - self._step
 
-    def occupancy(self, initial: Array) -> Array:
+    @property
+    def is_swept(self) -> bool:
+        """Whether its solves are only as accurate as they are asked to be."""
+        return not self.is_dense and self._factors is None
+
+    def occupancy(self, initial: Array, error: float = EXACT) -> Array:
         """The normalised discounted distribution over states."""
         source = (1 - self._discount) * initial
         if self.is_dense:
             visits = np.maximum(np.linalg.solve(self._system.T, source), 0)
         else:
             # An L1 residual r bounds the error by r / (1 − γ); rounding sets the floor.
-            target = max(_OCCUPANCY_ERROR * (1 - self._discount), 1e-15)
+            target = max(error * (1 - self._discount), 1e-15)
             visits = np.maximum(self._solve(source, initial, target, transposed=True), 0)
         # An error in the sum would be multiplied by any offset in the rewards.
         return visits / visits.sum()

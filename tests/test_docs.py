@@ -23,6 +23,8 @@ EXPECTED = {
     "compare_baseline.py": "planner guarantees -81.45",
     "outside_environment.py": "planned -12.248, earned -12.248",
     "own_agent.py": "is exact, and held on 99.",
+    "bus_engines.py": "KnownMoments: replace from state 64, promising -0.321020",
+    "from_prices.py": "robust: guarantees 73.19 a day",
     "from_csv.py": "worn {'run': 0.0, 'service': 1.0}",
 }
 

@@ -206,7 +206,10 @@ class OutOfSampleTest:
         if model.reward_draw == "step":
             fresh = next(iter(Draws(behaviour, 100_000, rng)))
         with source_for(behaviour, rng, False, fresh) as source:
-            affordable = source.budget / 8 / horizon_for(model.mdp.discount)
+            # Episodes that draw their own rewards cannot be used again, so more are needed.
+            affordable = (
+                source.budget / (8 if fresh is None else 2) / horizon_for(model.mdp.discount)
+            )
             n = min(self.n_draws, max(int(affordable), 4 * N_GROUPS))
             episodes = source.singles(n, TAIL_WEIGHT)
         if fresh is not None:

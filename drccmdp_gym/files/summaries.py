@@ -47,15 +47,17 @@ def refuse_named_summaries(sheet: Sheet, labels: pd.DataFrame) -> None:
 def refuse_computed_summaries(sheet: Sheet, lines: pd.Index, values: Array) -> None:
     """Refuse a late row that is a statistic of the rows above it, to the digits that it shows."""
     widest = values[:, np.argsort(-np.ptp(values, axis=0))[:50]]
-    for n_draws in range(max(len(values) - _MOST_SUMMARIES, 3), len(values)):
-        above = widest[:n_draws]
-        found = {name: statistic(above) for name, statistic in _STATISTICS.items()}
-        for row, last in enumerate(widest[n_draws:], start=n_draws):
-            rounding = _half_last_digit(last)
+    first = max(len(values) - _MOST_SUMMARIES, 3)
+    statistics = []
+    for row in range(first, len(values)):
+        statistics.append({name: find(widest[:row]) for name, find in _STATISTICS.items()})
+        last, rounding = widest[row], _half_last_digit(widest[row])
+        # The rows just above it may be statistics too.
+        for n_draws, found in reversed(list(enumerate(statistics, start=first))):
             names = [name for name in found if np.all(np.abs(found[name] - last) <= rounding)]
-            if not names or (above == last).all(axis=1).any():
+            if not names or (widest[:n_draws] == last).all(axis=1).any():
                 continue
-            if _chance(above, last, rounding) < _CHANCE:
+            if _chance(widest[:n_draws], last, rounding) < _CHANCE:
                 raise sheet.error(
                     lines[row],
                     f"this row is the {names[0]} of the first {n_draws} draws, and not a draw. "

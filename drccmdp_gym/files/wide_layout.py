@@ -91,7 +91,8 @@ def _columns_by_position(
     if len(columns) not in widths:
         absent = ""
         if len(columns) < widths[0]:
-            absent = f", so in {space.noun} order {space.describe(len(columns))} is the first without one"
+            first = space.describe(len(columns))
+            absent = f", so in {space.noun} order {first} is the first without one"
         raise sheet.error(
             line,
             f"there are {len(columns)} columns of rewards for {widths[0]} {space.noun}s{absent}",

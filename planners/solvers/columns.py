@@ -10,6 +10,7 @@ import numpy as np
 
 from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
+from planners.markov import DENSE_STATES
 from planners.solvers import interior
 from planners.solvers.mixture import Mixture
 from planners.solvers.occupancies import occupancy_of, policy_from
@@ -19,6 +20,7 @@ from planners.solvers.problem import Answer, Problem
 _PLAIN_ROUNDS = 4
 _ROUNDS_BEFORE_HANDOVER = 7
 _STALL_ROUNDS = 30
+_FEW_RISKS = 30
 # Steps are too long on purpose: a mixture can shorten a step, but cannot extend one.
 _OVERSHOOT = 2.0
 
@@ -29,17 +31,26 @@ def solve(problem: Problem[ConeSet]) -> Answer:
     accuracy = problem.tolerance * problem.unit / 50
     # Early responses only give directions, so they need not be exact. Later ones get longer.
     patience = 2 if kappa else MAX_ITERATIONS
+    rough = problem.unit / 100
+    accuracy = rough if kappa and mdp.n_states > DENSE_STATES else accuracy
     response = best_response(mdp, cone.mean, accuracy, problem.deadline, problem.start, patience)
-    bound = response.bound
+    error, bound = problem.tolerance / 100, response.bound
     problem.report(-np.inf, bound)
-    mixture = Mixture(cone, kappa, response.occupancy(mdp))
+    mixture = Mixture(cone, kappa, response.occupancy(mdp, error))
     gaps: list[float] = []
+    # The optimum then mixes only a few policies, and no state has a risk of its own to spread.
+    has_few_risks = cone.covariance.width <= min(_FEW_RISKS, mdp.n_states)
     while True:
         target = problem.target_gap(mixture.occupancy)
         mixture.allow(target / 4)
         reward = mixture.worst_reward()
         previous = response
-        response = best_response(mdp, reward, target / 10, problem.deadline, previous, patience)
+        gap = bound - mixture.value
+        # While the gap is wide, a response only has to show the way.
+        accuracy = max(target / 10, gap / 1000 * response.chain.is_swept)
+        response = best_response(
+            mdp, reward, accuracy, problem.deadline, previous, patience, gap / 30
+        )
         patience = min(2 * patience, MAX_ITERATIONS)
         bound = min(bound, response.bound)
         gaps.append(bound - mixture.value)
@@ -47,8 +58,8 @@ def solve(problem: Problem[ConeSet]) -> Answer:
         finished = gaps[-1] <= target or not problem.seconds_left
         if finished or _should_hand_over(problem, previous, response, gaps):
             break
-        columns = [response.occupancy(mdp)]
-        if len(gaps) > _PLAIN_ROUNDS:
+        columns = [response.occupancy(mdp, error)]
+        if len(gaps) > _PLAIN_ROUNDS and not has_few_risks:
             columns.append(_newton_column(problem, mixture, reward, response))
         mixture.improve(columns)
     # The mixture cannot tell good actions from bad in states that it hardly visits.

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from planners.arrays import Array, Indices, one_hot
+from planners.markov import DENSE_STATES
 from planners.mdp import MDP
 from planners.solvers.occupancies import occupancy_of
 from planners.solvers.policy_iteration import Response, best_response
@@ -41,14 +42,19 @@ class Hull:
         self._actions: list[Indices] = []
         self.last: Response | None = None
 
-    def respond(self, direction: Array, deadline: float) -> float:
-        """Add the point furthest along ``direction``, which should give returns, and its wall."""
+    def respond(self, direction: Array, deadline: float, gap: float = 0.0) -> float:
+        """Add the point furthest along ``direction``, which should give returns, and its wall.
+
+        Where a ``gap`` is still open, a rough point will do.
+        """
         mdp, features = self._problem.mdp, self._problem.features
         reward = features.uncertain(direction[:-1]) + direction[-1] * mdp.known_rewards
-        accuracy = self._problem.tolerance * self._problem.unit / 50
+        accuracy = max(self._problem.tolerance * self._problem.unit / 50, gap / 1000)
         start = self.last or self._problem.start
-        self.last = response = best_response(mdp, reward, accuracy, deadline, start)
-        occupancy = response.occupancy(mdp)
+        self.last = response = best_response(
+            mdp, reward, accuracy, deadline, start, roughness=gap / 30
+        )
+        occupancy = response.occupancy(mdp, self._problem.tolerance / 1000)
         point = np.append(features.totals(occupancy), features.known_part(occupancy))
         if not (self.points == point).all(axis=1).any():
             self.points = np.vstack([self.points, point])
@@ -61,8 +67,9 @@ class Hull:
         self, program: Program, problem: Problem[Any], report: Callable[[float, float], None]
     ) -> Array:
         """Solve on the points so far, and add points until no other would help. Gives weights."""
+        gap = 0.0 if len(self.points) or problem.mdp.n_states <= DENSE_STATES else problem.unit
         if not len(self.points):
-            self.respond(np.append(problem.ambiguity.centres, 1), problem.deadline)
+            self.respond(np.append(problem.ambiguity.centres, 1), problem.deadline, gap)
         weights: Array = np.ones(1)
         while True:
             n_points = len(self.points)
@@ -70,10 +77,15 @@ class Hull:
             weights = found if found.any() else weights
             direction = np.append(worst, 1)
             reached = float(np.max(self.points @ direction))
-            bound = self.respond(direction, problem.deadline)
+            bound = self.respond(direction, problem.deadline, gap)
+            was_rough, gap = gap > 0, min(gap, bound - reached) * (len(self.points) > n_points)
             report(reached, bound)
             is_done = bound - reached <= problem.tolerance * problem.unit / 10
-            if is_done or len(self.points) == n_points or not problem.seconds_left:
+            if (
+                is_done
+                or (len(self.points) == n_points and not was_rough)
+                or not problem.seconds_left
+            ):
                 return weights
 
     def occupancy(self, weights: Array) -> Array:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.arrays import Array, Indices, one_hot
-from planners.markov import Chain
+from planners.markov import EXACT, Chain
 from planners.mdp import MDP
 
 MAX_ITERATIONS = 10_000
+_SHARPENING = 30
 
 
 class Response(NamedTuple):
@@ -28,18 +29,20 @@ class Response(NamedTuple):
     def policy(self) -> Array:
         return one_hot(self.actions, self.advantages.shape[1])
 
-    def occupancy(self, mdp: MDP) -> Array:
+    def occupancy(self, mdp: MDP, error: float = EXACT) -> Array:
         occupancy = np.zeros(mdp.n_pairs)
         pairs = np.arange(0, mdp.n_pairs, mdp.n_actions) + self.actions
-        occupancy[pairs] = self.chain.occupancy(mdp.initial)
+        occupancy[pairs] = self.chain.occupancy(mdp.initial, error)
         return occupancy
 
 
 def advantages(mdp: MDP, reward: Array, values: Array) -> Array:
     """r + γPV − V as (S, A), with −∞ on unavailable pairs."""
-    table = (reward + mdp.operator @ (mdp.discount * values)).reshape(mdp.shape)
+    table = (mdp.operator @ (mdp.discount * values)).reshape(mdp.shape)
+    table += reward.reshape(mdp.shape)
     table -= values[:, None]
-    table[~mdp.available] = -np.inf
+    if not mdp.available.all():
+        table[~mdp.available] = -np.inf
     return table
 
 
@@ -50,32 +53,40 @@ def best_response(
     deadline: float,
     start: Response | Indices | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    roughness: float = 0.0,
 ) -> Response:
     """Policy iteration until no action gains more than ``accuracy``, or a limit is reached.
 
     It starts from an earlier response, from given actions, or from the highest rewards.
+    ``roughness`` is about how far that start is from the best, if that is known.
     """
-    states = np.arange(mdp.n_states)
     table = reward.reshape(mdp.shape)
     if isinstance(start, Response):
         actions, chain, values = start.actions, start.chain, start.values
     else:
         actions = np.where(mdp.available, table, -np.inf).argmax(axis=1) if start is None else start
         chain, values = mdp.chain(actions), np.zeros(mdp.n_states)
+    pairs = np.arange(0, mdp.n_pairs, mdp.n_actions)
+    # A policy that is about to change needs only rough values.
+    residual = max(accuracy / 2, roughness)
     for _ in range(max_iterations):
         began = time.perf_counter()
-        values = chain.values(table[states, actions], values, accuracy / 2)
+        values = chain.values(reward.take(pairs + actions), values, residual)
         gains = advantages(mdp, reward, values)
         largest = gains.max()
-        rounding = 1e-14 * np.abs(values).max()
+        rounding = 1e-14 * max(values.max(), -values.min())
+        is_rough = residual > accuracy / 2 and chain.is_swept
         next_ends = 2 * time.perf_counter() - began
-        if largest <= accuracy + rounding or next_ends > deadline:
+        if (largest <= accuracy + rounding and not is_rough) or next_ends > deadline:
             break
-        greedy = gains.argmax(axis=1)
-        improves = gains[states, greedy] > gains[states, actions] + accuracy / 2 + rounding
-        if not improves.any():
+        threshold = gains.take(pairs + actions) + (accuracy / 2 + rounding)
+        improving = np.flatnonzero(gains > threshold[:, None]) // mdp.n_actions
+        residual = max(accuracy / 2, min(residual, largest) / _SHARPENING if improving.size else 0)
+        if improving.size:
+            actions = actions.copy()
+            actions[improving] = gains[improving].argmax(axis=1)
+            chain = mdp.chain(actions)
+        elif not is_rough:
             break
-        actions = np.where(improves, greedy, actions)
-        chain = mdp.chain(actions)
     bound = (1 - mdp.discount) * (mdp.initial @ values) + largest
     return Response(actions, chain, values, gains, float(bound))

@@ -50,6 +50,8 @@ class _Pilot(NamedTuple):
     advantages: Array
     #: What evaluating one policy takes.
     seconds: float
+    #: A policy to return if time runs out, with its exact occupancy if that is known.
+    fallback: tuple[Array, Array | None]
 
 
 def solve_to_scale(solve: Solver, problem: Problem[Any]) -> Verdict:
@@ -76,7 +78,10 @@ def solve_to_scale(solve: Solver, problem: Problem[Any]) -> Verdict:
             if was_too_coarse:  # Its rounding, too, was on the wrong scale.
                 record.forget_bound()
     except OutOfTimeError:
-        record.offer(pilot.policy, pilot.occupancy)
+        with hard_stop(math.inf):  # Without one policy's occupancy, there is nothing to return.
+            policy, occupancy = pilot.fallback
+            occupancy = mdp.occupancy(policy).ravel() if occupancy is None else occupancy
+        record.offer(policy, occupancy)
     return record.verdict()
 
 
@@ -129,9 +134,13 @@ def _pilot(problem: Problem[Any], lows: Array) -> _Pilot:
     table = np.where(mdp.available, lows.reshape(mdp.shape), -np.inf)
     actions, began = table.argmax(axis=1), time.perf_counter()
     policy = one_hot(actions, mdp.n_actions)
-    with hard_stop(math.inf):  # Without one policy's occupancy, there is nothing to return.
-        occupancy = mdp.occupancy(policy).ravel()
-    pilot = _Pilot(policy, occupancy, table - table.max(1)[:, None], time.perf_counter() - began)
+    with hard_stop(math.inf):
+        occupancy, is_exact = _sketch(mdp, policy)
+        seconds = (time.perf_counter() - began) * (1 if is_exact else 4)
+        if not is_exact and problem.seconds_left < 20 * seconds:  # It may be all that is returned.
+            occupancy, is_exact = mdp.occupancy(policy).ravel(), True
+    fallback = policy, occupancy if is_exact else None
+    pilot = _Pilot(policy, occupancy, table - table.max(axis=1)[:, None], seconds, fallback)
     if np.ptp(lows) <= 1e3 * float(problem.deviations.min()):
         return pilot  # All rewards are on one scale, whichever of them are collected.
     try:
@@ -144,12 +153,20 @@ def _pilot(problem: Problem[Any], lows: Array) -> _Pilot:
             if np.array_equal(actions, response.actions):
                 break
             actions, policy = response.actions, response.policy()
-            pilot = pilot._replace(policy=policy, occupancy=mdp.occupancy(policy).ravel())
+            occupancy, is_exact = _sketch(mdp, policy)
+            fallback = (policy, occupancy) if is_exact else pilot.fallback
+            pilot = pilot._replace(policy=policy, occupancy=occupancy, fallback=fallback)
             if problem.scale(pilot.occupancy) > unit / 2 and response.advantages.max() < unit:
                 break
     except OutOfTimeError:
         pass
     return pilot
+
+
+def _sketch(mdp: MDP, policy: Array) -> tuple[Array, bool]:
+    """An occupancy that is good enough to show the scale, and whether it happens to be exact."""
+    chain = mdp.chain(policy)
+    return (chain.occupancy(mdp.initial, 1e-3)[:, None] * policy).ravel(), not chain.is_swept
 
 
 def _tamed(

@@ -38,7 +38,7 @@ def masked_options():
 @every_env
 @pytest.mark.parametrize("reward_draw", ["episode", "step"])
 def test_both_checkers_pass_without_warnings(env_id, reward_draw):
-    assert len(IDS) == 3
+    assert len(IDS) == 4
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(make(env_id, reward_draw=reward_draw).unwrapped)

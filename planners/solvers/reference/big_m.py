@@ -4,7 +4,9 @@ SCIP is called directly: through cvxpy its bound loses its sign and constant, an
 with no incumbent raises.
 """
 
+import os
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -79,13 +81,18 @@ def solve(problem: Problem[Wasserstein]) -> Answer:
 def _optimise(model: Any) -> None:
     """Left to itself, SCIP catches Ctrl-C, prints, and returns as if it had finished."""
     model.setParam("misc/catchctrlc", False)
-    with ThreadPoolExecutor(1) as thread:
-        solving = thread.submit(model.optimizeNogil)
-        try:
-            while not wait([solving], timeout=0.1).done:
-                pass
-        finally:
-            while not solving.done():  # A request that comes before the solve begins is lost.
-                model.interruptSolve()
-                wait([solving], timeout=0.05)
-        solving.result()
+    solving = _scip_thread(os.getpid()).submit(model.optimizeNogil)
+    try:
+        while not wait([solving], timeout=0.1).done:
+            pass
+    finally:
+        while not solving.done():  # A request that comes before the solve begins is lost.
+            model.interruptSolve()
+            wait([solving], timeout=0.05)
+    solving.result()
+
+
+@cache
+def _scip_thread(process: int) -> ThreadPoolExecutor:
+    """One for each process: SCIP numbers the threads that it meets, and crashes on too many."""
+    return ThreadPoolExecutor(1)
