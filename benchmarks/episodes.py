@@ -14,7 +14,7 @@ N_SEEDS, N_BATCHES, N_COPIES = 10, 40, 5_000
 
 def episode_returns(env_id: str, policy: np.ndarray) -> np.ndarray:
     """Each episode runs in the vector environment, under a reward vector of its own."""
-    mdp, rewards, _ = model_of(make_env(env_id, rewards="gaussian"))
+    mdp, rewards, *_ = model_of(make_env(env_id, rewards="gaussian"))
     envs = gym.make_vec("RandomRewardMDP-v0", N_COPIES, mdp=mdp, rewards=rewards)
     agent, returns = PolicyAgent(policy, 0), np.zeros((N_BATCHES, N_COPIES))
     for batch in range(N_BATCHES):

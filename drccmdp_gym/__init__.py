@@ -5,8 +5,9 @@ Importing the package registers its environments.
 
 from drccmdp_gym.agents.behaviour import policy_of
 from drccmdp_gym.agents.policy_agent import PolicyAgent
-from drccmdp_gym.baselines import train_baseline
+from drccmdp_gym.baselines import robust_vec_env, train_baseline
 from drccmdp_gym.envs.toy_text import mdp_from_env
+from drccmdp_gym.envs.weights import RandomWeights
 from drccmdp_gym.envs.wrapper import RandomRewards
 from drccmdp_gym.evaluation.certificates import Certificate, certify_agent
 from drccmdp_gym.evaluation.out_of_sample import evaluate
@@ -24,6 +25,7 @@ __all__ = [
     "Mixture",
     "PolicyAgent",
     "RandomRewards",
+    "RandomWeights",
     "Resampled",
     "Shifted",
     "StudyResult",
@@ -37,6 +39,7 @@ __all__ = [
     "read_features",
     "read_mdp",
     "read_samples",
+    "robust_vec_env",
     "run_study",
     "save_plan",
     "train_baseline",

@@ -178,11 +178,15 @@ def fitted_set(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:
     """The set, checked against the MDP and cleared of unavailable pairs."""
     if not isinstance(mdp, MDP):
         raise ValueError(f"mdp must be an MDP, such as env.unwrapped.mdp; got {mdp!r}")
+    return checked_set(ambiguity).fitted(mdp)
+
+
+def checked_set(ambiguity: object) -> AmbiguitySet:
     if not isinstance(ambiguity, AmbiguitySet):
         raise ValueError(
             f"ambiguity must be a set, such as KnownMoments(mean, covariance); got {ambiguity!r}"
         )
-    return ambiguity.fitted(mdp)
+    return ambiguity
 
 
 def _solver(ambiguity: AmbiguitySet, method: str) -> Solver:

@@ -15,6 +15,8 @@ from planners import Plan, checks
 from planners.arrays import Array, one_hot
 from planners.labels import is_pandas
 
+_ONE_HOT_WIDTH = 1024
+
 
 def is_sb3_model(agent: Any) -> bool:
     module = sys.modules.get("stable_baselines3.common.base_class")
@@ -54,7 +56,7 @@ def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Act
 
 
 def _checked_table(given: Any, env: gym.Env) -> Array:
-    mdp, spaces = model_of(env).mdp, (env.observation_space, env.action_space)
+    mdp, spaces = model_of(env).table, (env.observation_space, env.action_space)
     if not (is_pandas(given) or isinstance(given, list | tuple) or hasattr(given, "__array__")):
         raise ValueError(
             "an agent is a Plan, a table of probabilities, an array of actions, a function of the "
@@ -62,26 +64,43 @@ def _checked_table(given: Any, env: gym.Env) -> Array:
         )
     if not isinstance(spaces[1], gym.spaces.Discrete):
         raise ValueError(f"a table needs Discrete actions, but the environment has {spaces[1]}")
-    n_rows, n_actions = int(getattr(spaces[0], "n", mdp.n_observed_states)), int(spaces[1].n)
+    if mdp is None and not isinstance(spaces[0], gym.spaces.Discrete):
+        raise ValueError(
+            f"a table needs observations that name its rows, and these are {spaces[0]}. Pass a "
+            "function of the observation"
+        )
+    states = [] if mdp is None else [mdp.n_observed_states, mdp.n_states]
+    n_rows, n_actions = int(getattr(spaces[0], "n", 0) or states[0]), int(spaces[1].n)
     if is_pandas(given):
-        given = mdp.labelled_policy(given)
+        given = model_of(env).mdp.labelled_policy(given)
     if np.ndim(given) == 1:
         actions = checks.finite_array("the array of actions", given)
         if np.any(actions % 1):
             raise ValueError("an array of actions needs whole numbers, and a table needs (S, A)")
         given = one_hot(indices_below("action", actions.astype(int), n_actions), n_actions)
     table = checks.policy_table(given)
-    sizes = {n_rows, mdp.n_states, mdp.n_observed_states} if n_rows <= mdp.n_states else {n_rows}
+    sizes = {n_rows, *states} if n_rows <= max(states, default=0) else {n_rows}
     if table.shape[1] != n_actions or len(table) not in sizes:
         raise ValueError(f"policy must have shape {(n_rows, n_actions)}, got {table.shape}")
     return table
 
 
+def one_hot_space(space: gym.Space) -> gym.Space:
+    """A few small whole numbers as the space that SB3 makes one-hot. The observations stay."""
+    if not isinstance(space, gym.spaces.Box) or space.dtype.kind not in "iu":
+        return space
+    sizes = space.high.astype(float) + 1
+    is_small = len(space.shape) == 1 and space.low.min() >= 0 and sizes.sum() <= _ONE_HOT_WIDTH
+    return gym.spaces.MultiDiscrete(sizes.astype(int)) if is_small else space
+
+
 def _check_spaces(model: Any, env: gym.Env) -> None:
-    mdp, own, given = model_of(env).mdp, model.observation_space, env.observation_space
+    mdp, own, given = model_of(env).table, model.observation_space, env.observation_space
+    if own == one_hot_space(given):
+        given = own
     fits = type(own) is type(given) and own.shape == given.shape
     if fits and isinstance(given, gym.spaces.Discrete):
-        whole = {mdp.n_states, mdp.n_observed_states}
+        whole = mdp and {mdp.n_states, mdp.n_observed_states}
         fits = own.n == given.n or {own.n, given.n} == whole
     if not fits or model.action_space != env.action_space:
         shown = f"{given.n} states" if isinstance(given, gym.spaces.Discrete) else str(given)

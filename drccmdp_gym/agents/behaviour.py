@@ -53,7 +53,7 @@ class Behaviour:
         self.model = model_of(self.env)
         self.limits = limits_of(self.env, lifts)
         self.actor = actor_of(agent, self.env, deterministic)
-        self._horizon = horizon_for(self.model.mdp.discount)
+        self._horizon = horizon_for(self.model.discount)
         self.survey: Survey = survey(
             self.env, self._horizon, lifts, self.actor.uses_masks, self._chooser()
         )
@@ -93,11 +93,13 @@ class Behaviour:
 
     def paid(self, with_offsets: bool) -> FeatureMap:
         """What each pair pays, under reward vectors that have been through ``Draws``."""
-        features, payment = self.model.mdp.feature_map, self.survey.payment or Payment()
-        if payment.reshape is not None:
+        payment = self.survey.payment or Payment()
+        if self.model.table is None or payment.reshape is not None:
             return FeatureMap()
         known = payment.slope * self.model.mdp.known_rewards
-        return replace(features, known=known + payment.offsets if with_offsets else known)
+        return replace(
+            self.model.mdp.feature_map, known=known + payment.offsets if with_offsets else known
+        )
 
     @cached_property
     def exposure(self) -> Exposure:
@@ -112,10 +114,10 @@ class Behaviour:
         return Exposure(paid.totals(occupancy), float(paid.known_part(occupancy)))
 
     def warn_of_lifted_limit(self) -> None:
-        mdp, limit = self.model.mdp, self.limits.lifted
+        limit = self.limits.lifted
         if limit is None or limit >= (self.limits.kept or math.inf):
             return
-        lost = mdp.discount**limit
+        mdp, lost = self.model.mdp, self.model.discount**limit
         if lost > 0.01 and mdp.terminal and self.table is not None:
             lost = mdp.chain(self.table).first_steps(mdp.initial, limit)[1][:-1].sum()
         if lost > 0.01:

@@ -26,9 +26,9 @@ def played_table(
     actor: Actor, stated: Any, env: gym.Env, found: Survey, horizon: int, lifts: str
 ) -> Array:
     """(S, A) over the model's own actions. ``stated`` is a table that the agent claims to play."""
-    mdp, interface = model_of(env).mdp, found.interface
-    if interface is None:
+    if found.interface is None:
         raise NoTableError(found.no_interface)
+    mdp, interface = model_of(env).mdp, found.interface
     if isinstance(actor, TableActor) and not isinstance(env.observation_space, gym.spaces.Discrete):
         if len(set(map(content, interface.observations))) < len(interface.observations):
             raise NoTableError("the observations do not tell the states apart")

@@ -6,7 +6,11 @@ from typing import Any
 import gymnasium as gym
 
 from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
-from planners import checks
+from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.randomness.streams import stream
+from planners import AmbiguitySet, KnownMoments, SampleCVaR, checks
+from planners.extras import optional_module
+from planners.planning import DEFAULT_EPSILON
 
 
 def train_baseline(
@@ -16,21 +20,63 @@ def train_baseline(
     seed: int = 0,
     *,
     on_progress: Callable[[Any], None] | None = None,
+    ambiguity: AmbiguitySet | None = None,
+    epsilon: float | None = None,
     **hyperparameters: Any,
 ) -> Any:
-    """Train ``"ppo"``, ``"a2c"``, ``"dqn"``, ``"qrdqn"`` or ``"maskable-ppo"``; return SB3's model.
+    """Train a baseline by name, and return SB3's model.
 
-    It trains on copies of ``env``, through its wrappers, with its discount and standardised
-    rewards.
+    ``"ppo"``, ``"a2c"``, ``"dqn"``, ``"qrdqn"`` and ``"maskable-ppo"`` maximise the mean.
+    ``"robust-ppo"`` maximises a set's guarantee, and ``"cvar-ppo"`` that of a ``SampleCVaR``, which
+    is the objective of PG-BROIL (Javed et al., 2021). Each trains on copies of ``env``, through its
+    wrappers, with its discount and standardised rewards.
 
     Args:
         on_progress: Called with the model about twenty times, from the start to the end.
+        ambiguity: The set of the last two. By default it is the known moments of the environment's
+            rewards, or for ``"cvar-ppo"`` 1,000 draws of them.
+        epsilon: Their risk level, 0.1 by default.
         hyperparameters: ``n_envs``, and anything that the SB3 class takes.
     """
     algorithm = BASELINES[checks.choice("baseline", name, BASELINES)]
     algorithm.load()
     algorithm.check_options(hyperparameters)
     timesteps, seed = checks.count("timesteps", timesteps), checks.count("seed", seed, minimum=0)
+    if not isinstance(env, gym.Env):
+        raise ValueError(f"train_baseline copies one environment, and got a {type(env).__name__}")
+    objective = None
+    if algorithm.is_robust:
+        epsilon = checks.risk_level(DEFAULT_EPSILON if epsilon is None else epsilon)
+        objective = _set_for(name, env, ambiguity, seed), epsilon
+    elif ambiguity is not None or epsilon is not None:
+        raise ValueError(f"{name} maximises the mean, and takes no set or epsilon; use robust-ppo")
     from drccmdp_gym.baselines.training import train
 
-    return train(algorithm, env, timesteps, seed, on_progress, hyperparameters)
+    return train(algorithm, env, timesteps, seed, on_progress, hyperparameters, objective)
+
+
+def robust_vec_env(
+    env: gym.Env, ambiguity: AmbiguitySet, epsilon: float = DEFAULT_EPSILON, n_envs: int = 64
+) -> Any:
+    """What ``"robust-ppo"`` trains on: an SB3 ``VecEnv`` of copies of ``env``.
+
+    It pays the gradient of the set's guarantee, at a running estimate of the feature expectations
+    of whoever steps it. Use an on-policy algorithm with the environment's discount.
+    """
+    optional_module("stable_baselines3", "sb3")
+    from drccmdp_gym.baselines.robust import RobustVecEnv
+
+    return RobustVecEnv(env, ambiguity, checks.risk_level(epsilon), checks.count("n_envs", n_envs))
+
+
+def _set_for(name: str, env: gym.Env, given: AmbiguitySet | None, seed: int) -> AmbiguitySet:
+    rewards = model_of(env).rewards
+    if name != "cvar-ppo":
+        return KnownMoments(rewards.mean, rewards.covariance) if given is None else given
+    if given is None:
+        return SampleCVaR(rewards.sample(1000, stream(seed, "1000 training samples")))
+    if not isinstance(given, SampleCVaR):
+        raise ValueError(
+            f"cvar-ppo takes SampleCVaR(samples), and got {type(given).__name__}; use robust-ppo"
+        )
+    return given

@@ -19,6 +19,8 @@ class Algorithm:
     class_name: str
     n_envs: int
     hyperparameters: dict[str, Any]
+    #: Whether it is paid the gradient of a set's guarantee, and so maximises that and not the mean.
+    is_robust: bool = False
 
     def load(self) -> Any:
         return getattr(optional_module(self.module, "sb3"), self.class_name)
@@ -39,6 +41,8 @@ _PPO = {
     "n_epochs": 4,
     "gae_lambda": 0.8,
 }
+# The best guarantee often needs a randomised policy, which the entropy bonus keeps within reach.
+_ROBUST_PPO = _PPO | {"ent_coef": 0.1}
 _A2C = {"n_steps": 5, "gae_lambda": 0.8, "normalize_advantage": True}
 _DQN = {
     "batch_size": 256,
@@ -54,4 +58,6 @@ BASELINES = {
     "dqn": Algorithm("stable_baselines3", "DQN", 64, _DQN),
     "qrdqn": Algorithm("sb3_contrib", "QRDQN", 64, _DQN | {"policy_kwargs": {"n_quantiles": 16}}),
     "maskable-ppo": Algorithm("sb3_contrib", "MaskablePPO", 64, _PPO),
+    "robust-ppo": Algorithm("stable_baselines3", "PPO", 64, _ROBUST_PPO, is_robust=True),
+    "cvar-ppo": Algorithm("stable_baselines3", "PPO", 64, _ROBUST_PPO, is_robust=True),
 }

@@ -1,84 +1,24 @@
 """The training run behind ``train_baseline``."""
 
 import copy
-import math
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from drccmdp_gym.baselines.algorithms import Algorithm
+from drccmdp_gym.baselines.robust import RobustVecEnv
+from drccmdp_gym.baselines.views import views_of
 from drccmdp_gym.envs.model import model_of
-from drccmdp_gym.envs.stage import (
-    Stage,
-    active_layers,
-    limits_of,
-    mask_reader,
-    staged,
-    substitute_actions,
-)
-from drccmdp_gym.envs.walks import copies_of, random_rewards
 from drccmdp_gym.randomness.global_state import private_global_state
 from drccmdp_gym.randomness.streams import stream
-from planners import checks
-from planners.arrays import Mask
+from planners import AmbiguitySet, checks
 
 _REPORTS = 20
 _LEARNING_RATE = 2e-3
-
-
-class TrainingView(gym.Wrapper):
-    """Standardises the rewards, which does not change the optimum, and offers the action masks."""
-
-    def __init__(self, stage: Stage, shift: float, scale: float) -> None:
-        super().__init__(stage.env)
-        self._tap, self._shift, self._scale = stage.tap, shift, scale
-        self._read_mask = mask_reader(stage.env)
-
-    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        observation, self._info = self.env.reset(**kwargs)
-        self._tap.moves, self._tap.resets = [], []
-        return observation, {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        # Info is dropped, because SB3 deep-copies it at every step.
-        observation, reward, terminated, truncated, self._info = self.env.step(action)
-        return observation, (float(reward) - self._shift) / self._scale, terminated, truncated, {}
-
-    def action_masks(self) -> Mask:
-        mask = self._read_mask(self._info)
-        return np.ones(gym.spaces.flatdim(self.action_space), bool) if mask is None else mask
-
-
-def _views(env: gym.Env, n_envs: int) -> list[gym.Env]:
-    mdp, rewards, _ = model_of(env)
-    is_wrapped = bool(active_layers(env))
-    with staged(env, lifts="none") as stage:
-        if not mdp.available.all():
-            stage.tap.substitutes = substitute_actions(mdp)
-        stages = copies_of(stage, n_envs)
-        if stages is None:
-            raise ValueError(
-                f"copies of {env} do not behave as it does, so it cannot be trained on. Perhaps a "
-                "wrapper's function refers to the original environment, or draws unseeded numbers"
-            )
-        if is_wrapped:
-            paid, can_end = random_rewards(stage)
-        else:
-            draws = rewards.sample(max(min(1000, 4_000_000 // mdp.n_pairs), 2), 0)
-            paid, can_end = mdp.feature_map.rewards(draws)[:, mdp.available.ravel()], False
-    # Where episodes can end, a shift would change the value of ending them.
-    shift = 0.0 if can_end or mdp.terminal else float(paid.mean())
-    scale = float(np.sqrt(np.mean((paid - shift) ** 2))) or 1.0
-    views: list[gym.Env] = [TrainingView(each, shift, scale) for each in stages]
-    if limits_of(env, "none").kept:
-        return views
-    # Without resets, an episode's reward vector would never be redrawn.
-    return [gym.wrappers.TimeLimit(view, math.ceil(15 / (1 - mdp.discount))) for view in views]
 
 
 class _Progress(BaseCallback):
@@ -103,16 +43,19 @@ def train(
     seed: int,
     on_progress: Callable[[Any], None] | None,
     overrides: dict[str, Any],
+    objective: tuple[AmbiguitySet, float] | None,
 ) -> Any:
-    if not isinstance(env, gym.Env):
-        raise ValueError(f"train_baseline copies one environment, and got a {type(env).__name__}")
-    discount = model_of(env).mdp.discount
     settings: dict[str, Any] = (
-        {"gamma": discount, "device": "cpu"} | copy.deepcopy(algorithm.hyperparameters) | overrides
+        {"gamma": model_of(env).discount, "device": "cpu"}
+        | copy.deepcopy(algorithm.hyperparameters)
+        | overrides
     )
     n_envs = checks.count("n_envs", settings.pop("n_envs", algorithm.n_envs))
     settings.setdefault("learning_rate", _decay(n_envs * settings.get("n_steps", 1) / timesteps))
-    copies = DummyVecEnv([lambda view=view: view for view in _views(env, n_envs)])  # type: ignore[misc]
+    if objective is None:
+        copies = DummyVecEnv([lambda view=view: view for view in views_of(env, n_envs)])  # type: ignore[misc]
+    else:
+        copies = RobustVecEnv(env, *objective, n_envs)
     policy = (
         "MultiInputPolicy" if isinstance(env.observation_space, gym.spaces.Dict) else "MlpPolicy"
     )

@@ -28,7 +28,9 @@ _NOTE = "Planners know the transitions; baselines do not, and learn from steps a
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--env", default="MachineReplacement-v0", help="ours, or any with a P table")
+    add(
+        "--env", default="MachineReplacement-v0", help="ours, any with a P table, or MO-Gymnasium's"
+    )
     add(
         "--rewards",
         help=f"{', '.join(FAMILIES)}; or {_WORST_CASE}, each policy's own in --ambiguity",
@@ -40,7 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"separated by spaces or commas: {', '.join([*NAMED_SETS, *BASELINES])}; a saved SB3 "
         "model, FILE.zip; or FILE.py:FUNCTION. Loading either of the last two runs its code",
     )
-    add("--ambiguity", default="known-moments", help="certifies agents (default known-moments)")
+    add(
+        "--ambiguity",
+        default="known-moments",
+        help="certifies agents, and trains robust-ppo (default known-moments)",
+    )
     add("--timesteps", type=common.positive, default=DEFAULT_TIMESTEPS, help="for each baseline")
     add("--n-draws", type=common.positive, default=10_000, help="fresh reward vectors to test on")
     add("--n-samples", type=common.positive, help="give every method samples, not the true rewards")
@@ -153,9 +159,10 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
             "often. The guarantee is what it could safely promise in that set."
         )
     if baselines := [row for row in rows if row.is_certified]:
+        own_set = ", or for cvar-ppo under cvar" * any(row.method == "cvar-ppo" for row in rows)
         parts.append(
             f"* An agent promises nothing by itself. This is the guarantee certified for it\n"
-            f"  under {settings.ambiguity}.\n{_NOTE}"
+            f"  under {settings.ambiguity}{own_set}.\n{_NOTE}"
         )
         parts.append(_promise_table(baselines, settings))
         if baselines[0].rate_at:

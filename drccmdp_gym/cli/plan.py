@@ -117,7 +117,8 @@ def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, TrainingData | None
     if arguments.env is not None:
         if arguments.outcome is not None or arguments.features is not None:
             raise ValueError("--outcome and --features go with --mdp")
-        mdp, rewards, _ = model_of(make_env(arguments.env, **common.env_options(arguments)))
+        model = model_of(make_env(arguments.env, **common.env_options(arguments)))
+        mdp, rewards = model.mdp, model.rewards
         return mdp, rewards.mean, TrainingData(rewards, None, arguments.seed)
     if arguments.discount is None or arguments.env_option:
         raise ValueError(

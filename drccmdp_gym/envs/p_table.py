@@ -79,7 +79,7 @@ def _listed(owner: Any, env: gym.Env) -> list[list[list[Outcome]]]:
     if not hasattr(owner, "P") or not discrete:
         raise ValueError(
             f"{type(owner).__name__} has no transition table: it needs Discrete spaces from 0 and "
-            "P[state][action], as FrozenLake, CliffWalking and Taxi have"
+            "P[state][action], as FrozenLake, CliffWalking and Taxi have. RandomWeights needs none"
         )
     if getattr(env.unwrapped, "fickle_passenger", False):
         raise ValueError(

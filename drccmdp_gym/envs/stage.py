@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import EzPickle
 
 from drccmdp_gym.envs.layers import is_bystander, layers, tables_of, time_limit_of
 from drccmdp_gym.envs.model import model_layer, model_of
 from drccmdp_gym.envs.tabular import RandomRewardEnv
+from drccmdp_gym.envs.weights import RandomWeights
 from drccmdp_gym.envs.wrapper import RandomRewards
 from planners import MDP
 from planners.arrays import Array, Indices, Mask
@@ -28,6 +30,8 @@ class Move(NamedTuple):
     pair: int
     reward: float
     terminated: bool
+    #: Where there is no table, this stands in for the state and the actions, which are −1.
+    features: Array | None = None
 
 
 class Tap(gym.Wrapper):
@@ -35,7 +39,7 @@ class Tap(gym.Wrapper):
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        self._mdp = model_of(env).mdp
+        self._mdp = model_of(env).table
         self.vector: Array | None = None
         self.start: int | None = None
         #: (S, A): the action to play in place of each one, if any is to be replaced.
@@ -60,11 +64,17 @@ class Tap(gym.Wrapper):
         state, info = self.env.reset(seed=seed, options=options)
         if self.start is not None:
             state, info = self.start, info | self.env.place(self.start)  # type: ignore[attr-defined]
-        self.state = int(state)
+        self.state = -1 if self._mdp is None else int(state)
         return state, info
 
     def step(self, action: Any) -> Any:
         mdp, state = self._mdp, self.state
+        if mdp is None:
+            _, reward, terminated, _, info = outcome = self.env.step(action)
+            features = info["features"].copy()
+            paid = float(reward if self.vector is None else features @ self.vector)
+            self.moves.append(Move(-1, -1, -1, paid, bool(terminated), features))
+            return outcome
         played = action if self.substitutes is None else self.substitutes.item(state, action)
         after, reward, terminated, truncated, info = self.env.step(played)
         self.state, pair = int(after), state * mdp.n_actions + int(played)
@@ -101,7 +111,7 @@ def active_layers(env: gym.Env) -> list[Any]:
     stack, model = list(layers(env)), model_layer(env)
     above = stack[: stack.index(model)]
     active = [layer for layer in above if not is_bystander(layer)]
-    for base in (RandomRewardEnv, RandomRewards):
+    for base in (RandomRewardEnv, RandomRewards, RandomWeights):
         if isinstance(model, base) and (type(model).step, type(model).reset) != (
             base.step,
             base.reset,
@@ -139,10 +149,10 @@ def staged(env: gym.Env, lifts: str = "registered") -> Iterator[Stage]:
     left_out = _lifted(env, lifts)
     left_out += [each for each in stack if type(each).__name__ in _RECORDERS and is_bystander(each)]
     originals = [vars(layer) for layer in stack]
-    memo = {id(part): part for part in (*stack, model.mdp, model.rewards)} | tables_of(env)
+    memo = {id(part): part for part in (*stack, model.table, model.rewards)} | tables_of(env)
     try:
         for layer in stack:
-            layer.__dict__ = {name: _copied(value, memo) for name, value in vars(layer).items()}
+            layer.__dict__ = _own_state(layer, memo, model.table is None and layer is stack[-1])
         yield _relinked(env, [each for each in stack if not any(each is x for x in left_out)])
     finally:
         for layer, original in zip(stack, originals, strict=True):
@@ -157,13 +167,16 @@ def _relinked(env: gym.Env, stack: list[Any]) -> Stage:
             layer.env, top = top, layer
         if layer is source:
             is_ours = isinstance(layer, RandomRewardEnv | RandomRewards)
-            if not is_ours or type(stack[-1]).step is gym.Env.step:  # It only states a model.
-                top = RandomRewardEnv(*model)
+            only_states_a_model = not is_ours or type(stack[-1]).step is gym.Env.step
+            if model.table is not None and only_states_a_model:
+                top = model.bare_env()
             top = tap = Tap(top)
     return Stage(top, tap)
 
 
 def _lifted(env: gym.Env, lifts: str) -> list[Any]:
+    if model_of(env).table is None:  # Its task is its episodes, however they end.
+        return []
     limits = [layer for layer in layers(env) if time_limit_of(layer)]
     spec = gym.registry.get(getattr(env.unwrapped.spec, "id", ""))
     if lifts != "registered" or not limits:
@@ -171,8 +184,17 @@ def _lifted(env: gym.Env, lifts: str) -> list[Any]:
     return limits[-1:] if spec and time_limit_of(limits[-1]) == spec.max_episode_steps else []
 
 
-def _copied(value: Any, memo: dict[int, Any]) -> Any:
-    try:
-        return copy.deepcopy(value, memo)
-    except Exception:  # A file or a window, which is no part of the state.
-        return value
+def _own_state(layer: Any, memo: dict[int, Any], may_be_native: bool) -> dict[str, Any]:
+    """What cannot be copied is a file or a window, which is shared, or a native simulator."""
+    state, shared = dict(vars(layer)), []
+    for name, value in state.items():
+        try:
+            state[name] = copy.deepcopy(value, memo)
+        except Exception:
+            shared.append(name)
+    if not (shared and may_be_native):
+        return state
+    if not isinstance(layer, EzPickle):
+        return vars(layer)  # Putting back half of its state would leave it broken.
+    rebuilt = vars(copy.deepcopy(layer))
+    return state | {name: rebuilt[name] for name in shared if name in rebuilt}

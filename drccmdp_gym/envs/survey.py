@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from drccmdp_gym.envs.model import Model, model_layer, model_of
+from drccmdp_gym.envs.model import NO_TABLE, Model, model_layer, model_of
 from drccmdp_gym.envs.payment import Payment, offsets_of, payment_of
 from drccmdp_gym.envs.stage import (
     active_layers,
@@ -69,8 +69,14 @@ def survey(
     env: gym.Env, horizon: int, lifts: str, needs_masks: bool, agent: Chooser | None = None
 ) -> Survey:
     model, active = model_of(env), active_layers(env)
-    mdp = model.mdp
-    if not active and not (needs_masks and hasattr(env.unwrapped, "action_mask")):
+    mdp = model.table
+    if mdp is None and not active:
+        return Survey(None, Payment(), NO_TABLE, NO_TABLE)
+    if (
+        mdp is not None
+        and not active
+        and not (needs_masks and hasattr(env.unwrapped, "action_mask"))
+    ):
         actions = np.broadcast_to(np.arange(mdp.n_actions), (mdp.n_observed_states, mdp.n_actions))
         plain = Interface(range(len(actions)), mdp.available[: len(actions)], actions)
         return Survey(plain, Payment(offsets=np.zeros(mdp.n_pairs)))
@@ -91,8 +97,12 @@ def survey(
         reason = f"{culprit} shows the agent its rewards, or differs under the same seed"
         return Survey(None, None, reason, reason, reveals_rewards=True)
 
-    interface, sweep = _sweep(env, trials[0][0], lifts)
     payment = payment_of(env, [walk, *twins])
+    if mdp is None:
+        if payment is None or payment.reshape is not None:
+            return Survey(None, None, NO_TABLE, f"{culprit} does more than scale and shift rewards")
+        return Survey(None, payment, NO_TABLE, NO_TABLE)
+    interface, sweep = _sweep(env, trials[0][0], lifts)
     found = Survey(interface, payment)
     if interface is None or not _explains(interface, walk, env.action_space):
         reason = f"through {culprit}, what the agent sees or does depends on more than the state"
@@ -114,6 +124,22 @@ def survey(
     return found
 
 
+def linear_slope(found: Survey, env: gym.Env, refusal: str) -> float:
+    """The positive number by which the wrappers multiply the rewards."""
+    if found.payment is None:
+        raise ValueError(
+            f"{refusal}: {found.no_returns}, so the return is not linear in the reward vector. "
+            "evaluate still measures it"
+        )
+    if found.payment.reshape is not None or found.payment.slope <= 0:
+        names = " or ".join(type(layer).__name__ for layer in active_layers(env))
+        raise ValueError(
+            f"{refusal}: {names} does more to the rewards than to shift them and scale them by a "
+            "positive number, so the set does not describe them. Take it off"
+        )
+    return found.payment.slope
+
+
 def _maps_one_thing(wrapper: Any) -> bool:
     kinds = (gym.ObservationWrapper, gym.ActionWrapper, gym.RewardWrapper)
     return any((type(wrapper).step, type(wrapper).reset) == (k.step, k.reset) for k in kinds)
@@ -121,12 +147,13 @@ def _maps_one_thing(wrapper: Any) -> bool:
 
 def _trial_vectors(model: Model) -> list[Array]:
     """Ordinary draws, other ones, and each entry's extremes, where clipping would show."""
-    size = model.mdp.n_features
+    size = model.space.size
     draws = model.rewards.sample(min(max(_RANGE_ENTRIES // size, 8), 20_000), 0)
     extremes = np.stack([draws.min(axis=0), draws.max(axis=0)])
     # Rewards that never vary must differ too, to show what they are multiplied by.
     others = draws[4:8] + (extremes[0] == extremes[1]) * (np.abs(draws[0]) / 64 + 2.0**-20)
-    if model.mdp.features is not None:  # A pair may be at its extreme where the signs are mixed.
+    if model.table is None or model.table.features is not None:
+        # A step may be at its extreme where the signs are mixed.
         corners = np.random.default_rng(0).integers(2, size=(30, size))
         extremes = np.vstack([extremes, np.take_along_axis(extremes, corners, axis=0)])
     return [draws[:4], others, extremes]

@@ -10,7 +10,7 @@ import numpy as np
 from drccmdp_gym.envs import episodes, rendering
 from drccmdp_gym.envs.vector import vectorised
 from drccmdp_gym.randomness.rows import RowSampler
-from drccmdp_gym.rewards.binding import bind, gaussian
+from drccmdp_gym.rewards.binding import bind, nominal_of
 from planners import MDP
 from planners.arrays import Mask
 from planners.distributions import Distribution
@@ -56,9 +56,7 @@ class RandomRewardEnv(gym.Env):
     ) -> None:
         if not isinstance(mdp, MDP):
             raise ValueError(f"this environment needs mdp=, a planners.MDP; got {mdp!r}")
-        if (mean is None) != (covariance is None):
-            raise ValueError("pass mean= and covariance= together; covariance=0 means no noise")
-        nominal = None if mean is None else gaussian(mdp.reward_space, mean, covariance)
+        nominal = nominal_of(mdp.reward_space, mean, covariance)
         self.mdp = mdp
         self.render_mode = rendering.checked_mode(render_mode)
         self.observation_space = gym.spaces.Discrete(mdp.n_states)

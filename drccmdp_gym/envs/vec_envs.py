@@ -9,8 +9,8 @@ import numpy as np
 
 from drccmdp_gym.envs.layers import is_bystander, layers, time_limit_of
 from drccmdp_gym.envs.model import model_of
-from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.envs.vector import TabularVectorEnv
+from drccmdp_gym.envs.walks import content, random_actions, replay, walk_with
 
 
 def is_sb3_vec_env(env: Any) -> bool:
@@ -29,7 +29,7 @@ def single_env(env: Any) -> gym.Env:
         if not is_bystander(wrapper):
             raise _unsupported(wrapper)
     if isinstance(core, TabularVectorEnv):
-        single = RandomRewardEnv(*model_of(core))
+        single = model_of(core).bare_env()
         single.spec = core.spec
         limit = core.max_episode_steps
         return gym.wrappers.TimeLimit(single, limit) if limit else single
@@ -74,8 +74,10 @@ def _from_sb3(venv: Any) -> gym.Env:
 
 def _one_of(envs: list[Any]) -> gym.Env:
     def outline(env: gym.Env) -> list[Any]:
-        mdp, rewards, reward_draw = model_of(env)
+        mdp, rewards, reward_draw, discount = model_of(env)
         kinds = [str([type(layer).__name__, time_limit_of(layer)]) for layer in layers(env)]
+        if mdp is None:
+            return [kinds, reward_draw, discount, rewards.sample(2, 0), _walked(env)]
         moves = [mdp.transitions.data, mdp.transitions.indices, mdp.initial, mdp.discount]
         return [kinds, reward_draw, *moves, mdp.feature_map.rewards(rewards.sample(2, 0))]
 
@@ -83,6 +85,14 @@ def _one_of(envs: list[Any]) -> gym.Env:
     if not all(all(map(np.array_equal, first, outline(other))) for other in envs[1:]):
         raise ValueError("the copies in this vector environment differ; pass one of them")
     return envs[0]
+
+
+def _walked(env: gym.Env) -> bytes:
+    """With no table to compare, a seeded walk shows how an environment moves and what it earns."""
+    steps = walk_with(
+        env, model_of(env).rewards.sample(1, 0), 200, "none", replay(random_actions(env))
+    )
+    return content(tuple((step.reward, np.frombuffer(step.shown, np.uint8)) for step in steps))
 
 
 def _unsupported(layer: Any) -> ValueError:

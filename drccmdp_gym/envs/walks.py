@@ -45,11 +45,11 @@ def copies_of(stage: Stage, count: int) -> list[Stage] | None:
     model = model_of(stage.env)
 
     def twin() -> Stage:
-        env = clone(stage.env, {id(model.mdp): model.mdp, id(model.rewards): model.rewards})
+        env = clone(stage.env, {id(model.table): model.table, id(model.rewards): model.rewards})
         return Stage(env, next(x for x in layers(env) if isinstance(x, Tap)))
 
     copies = [twin() for _ in range(count + 1)]
-    if active_layers(stage.env):
+    if model.table is None or active_layers(stage.env):
         vectors = model.rewards.sample(2, 0)
         script = random_actions(stage.env)
         tried, own = (
@@ -103,7 +103,8 @@ def _steps(
     env, tap = stage
     read_mask = mask_reader(env)
     settings = tap.vector, tap.substitutes
-    tap.substitutes = substitute_actions(model_of(env).mdp)
+    mdp = model_of(env).table
+    tap.substitutes = None if mdp is None else substitute_actions(mdp)
     steps: list[Step] = []
     with private_global_state(0):
         for episode in range(n_steps):
@@ -144,6 +145,9 @@ def take_step(
 
 def same_path(walk: list[Step], twin: list[Step]) -> bool:
     def path(steps: list[Step]) -> list[Any]:
-        return [(step.shown, step.ends, [move.pair for move in step.moves]) for step in steps]
+        return [
+            (step.shown, step.ends, [(m.pair, content(m.features)) for m in step.moves])
+            for step in steps
+        ]
 
     return path(walk) == path(twin)

@@ -10,13 +10,13 @@ import scipy
 
 from drccmdp_gym.agents.adapter import plan_of
 from drccmdp_gym.agents.behaviour import Behaviour
-from drccmdp_gym.envs.stage import active_layers
+from drccmdp_gym.envs.survey import linear_slope
 from drccmdp_gym.evaluation.out_of_sample import Seed
 from drccmdp_gym.evaluation.pool import Pool, source_for
 from drccmdp_gym.evaluation.statistics import highest_mean
 from drccmdp_gym.randomness.streams import stream
 from planners import AmbiguitySet, NoGuaranteeError, checks
-from planners.planning import DEFAULT_EPSILON, epsilon_for, fitted_set
+from planners.planning import DEFAULT_EPSILON, epsilon_for
 
 _RESAMPLES = 100
 # A pool grows until the guarantee's standard error is this share of the rewards' deviation.
@@ -80,7 +80,7 @@ def certify_agent(
     confidence = checks.number("confidence", confidence, 0, 1)
     behaviour = Behaviour(agent, env, deterministic)
     behaviour.warn_of_lifted_limit()
-    fitted = fitted_set(behaviour.model.mdp, ambiguity)
+    fitted = behaviour.model.fitted(ambiguity)
     certify = episode_certificate if episode else mean_certificate
     return certify(behaviour, fitted, epsilon, confidence, seed, progress)
 
@@ -101,7 +101,7 @@ def mean_certificate(
 
     rng = stream(seed, "certificate")
     with source_for(behaviour, rng, progress) as source:
-        pool = Pool(source, behaviour.model.mdp.discount)
+        pool = Pool(source, behaviour.model.discount)
         while True:
             n_groups = len(pool.known)
             counts = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), _RESAMPLES)
@@ -143,7 +143,7 @@ def episode_certificate(
             "distributions says nothing of its return. Use reward_draw='episode'"
         )
     # Raises now if the set can promise nothing, or is no set of distributions.
-    anywhere = np.ones(model.mdp.n_features)
+    anywhere = np.ones(model.space.size)
     ambiguity.guarantee(anywhere, epsilon)
     ambiguity.risk_curve(anywhere[None])
     with source_for(behaviour, stream(seed, "certificate"), progress) as source:
@@ -197,17 +197,4 @@ def _highest(holds: Callable[[float], bool], start: float, step: float) -> float
 
 
 def _slope(behaviour: Behaviour) -> float:
-    """The positive number by which the wrappers multiply the rewards."""
-    payment = behaviour.survey.payment
-    if payment is None:
-        raise ValueError(
-            f"this agent gets no certificate: {behaviour.survey.no_returns}, so its return is not "
-            "linear in the reward vector. evaluate still measures it"
-        )
-    if payment.reshape is not None or payment.slope <= 0:
-        names = " or ".join(type(layer).__name__ for layer in active_layers(behaviour.env))
-        raise ValueError(
-            f"this agent gets no certificate: {names} does more to the rewards than to shift them "
-            "and scale them by a positive number, so the set does not describe them. Take it off"
-        )
-    return payment.slope
+    return linear_slope(behaviour.survey, behaviour.env, "this agent gets no certificate")

@@ -20,9 +20,9 @@ class Draws:
 
     def __init__(self, behaviour: Behaviour, n: int, rng: np.random.Generator) -> None:
         self._model, self.n, self._rng = behaviour.model, n, rng
-        self._payment, mdp = behaviour.survey.payment or Payment(), behaviour.model.mdp
-        width = mdp.n_features if self._payment.reshape is None else mdp.n_pairs
-        self._size = max(_BATCH_ENTRIES // max(width, mdp.n_features), 1)
+        self._payment = behaviour.survey.payment or Payment()
+        n_pairs = 0 if self._payment.reshape is None else self._model.mdp.n_pairs
+        self._size = max(_BATCH_ENTRIES // max(n_pairs, self._model.space.size), 1)
         self._first: tuple[Array, np.random.Generator] | None = None
 
     def __iter__(self) -> Iterator[Array]:

@@ -60,7 +60,7 @@ def evaluate(
     Args:
         agent: A ``Plan``, an (S, A) table of probabilities, an (S,) array of actions, a function
             from an observation to an action, an SB3 model, or any object with ``predict``.
-        env: One of our environments or a ``RandomRewards``, inside any wrappers or an SB3
+        env: One of our environments or wrappers, inside any other wrappers or an SB3
             ``VecEnv``. It is left as it was. Behind ``VecNormalize``, the original rewards count.
         threshold: The promised return. By default a plan's own value; without one, no rates.
         epsilon: The level of the quantile and the CVaR.
@@ -119,6 +119,7 @@ class OutOfSampleTest:
                 "method='rollout'"
             )
         draws = Draws(behaviour, self.n_draws, stream(self.seed, "evaluation rewards"))
+        length: float = horizon_for(behaviour.model.discount)
         if self.method == "exact":
             found = summarise(_exact_values(behaviour, draws), 0.0, self.threshold, self.epsilon)
         else:
@@ -127,13 +128,15 @@ class OutOfSampleTest:
                     assert isinstance(source, Stepped)
                     return self._with_own_episodes(behaviour, source, draws)
                 found = self._pooled(behaviour, source, draws)
+                if isinstance(source, Stepped):
+                    length = source.n_steps / found.n_episodes
         if not self.with_episodes or math.isnan(self.threshold):
             return found
-        return replace(found, episode_satisfaction=self._episode_rate(behaviour, draws))
+        return replace(found, episode_satisfaction=self._episode_rate(behaviour, draws, length))
 
     def _pooled(self, behaviour: Behaviour, source: Source, draws: Draws) -> Evaluation:
         n_episodes = self.n_rollouts and self.n_rollouts * self.n_draws
-        pool = Pool(source, behaviour.model.mdp.discount, n_episodes)
+        pool = Pool(source, behaviour.model.discount, n_episodes)
         found = _pooled_values(pool, draws)
         while (shortfall := self._shortfall(found)) > 1 and pool.grow(1.25 * shortfall):
             found = _pooled_values(pool, draws)
@@ -199,7 +202,7 @@ class OutOfSampleTest:
             n_episodes=returns.size,
         )
 
-    def _episode_rate(self, behaviour: Behaviour, draws: Draws) -> float:
+    def _episode_rate(self, behaviour: Behaviour, draws: Draws, length: float) -> float:
         """Each vector is paired with an episode. Where those are dear, they are used in turn."""
         model, rng = behaviour.model, stream(self.seed, "episodes")
         fresh = None
@@ -207,9 +210,7 @@ class OutOfSampleTest:
             fresh = next(iter(Draws(behaviour, 100_000, rng)))
         with source_for(behaviour, rng, False, fresh) as source:
             # Episodes that draw their own rewards cannot be used again, so more are needed.
-            affordable = (
-                source.budget / (8 if fresh is None else 2) / horizon_for(model.mdp.discount)
-            )
+            affordable = source.budget / (8 if fresh is None else 2) / length
             n = min(self.n_draws, max(int(affordable), 4 * N_GROUPS))
             episodes = source.singles(n, TAIL_WEIGHT)
         if fresh is not None:

@@ -11,7 +11,7 @@ from scipy import sparse
 from drccmdp_gym.agents.behaviour import Behaviour, Exposure, horizon_for
 from drccmdp_gym.evaluation.episodes import Source
 from drccmdp_gym.evaluation.simulated import Simulated
-from drccmdp_gym.evaluation.stepped import stepping
+from drccmdp_gym.evaluation.stepped import Stepped, stepping
 from planners.arrays import Array
 
 N_GROUPS = 64
@@ -26,6 +26,11 @@ class Pool:
         self._size = self._n_steps = 0
         first = n_episodes or min(source.budget / 20 / horizon_for(discount), 16_384)
         self._add(math.ceil(first / self._n_groups))
+        if isinstance(source, Stepped) and not self._is_fixed:
+            # Episodes that end early are cheap, and a few of them could all agree by chance.
+            wanted = min(source.budget / 20 * self._size / self._n_steps, 16_384 / N_GROUPS)
+            if wanted >= 2 * self._size:
+                self._add(int(wanted) - self._size)
 
     @property
     def n_episodes(self) -> int:
@@ -83,3 +88,11 @@ def source_for(
             bar = tqdm(desc="episodes", unit=" steps", unit_scale=True)
             source.on_steps = stack.enter_context(bar).update
         yield source
+
+
+def exposure_of(behaviour: Behaviour, rng: np.random.Generator, n_episodes: int) -> Exposure:
+    """Exact where there is a table, and otherwise estimated from so many episodes."""
+    if not behaviour.no_exact_returns:
+        return behaviour.exposure
+    with source_for(behaviour, rng, False) as source:
+        return Pool(source, behaviour.model.discount, n_episodes).exposure

@@ -22,13 +22,16 @@ class Stepped(Source):
     budget = 1_000_000
 
     def __init__(self, behaviour: Behaviour, stages: list[Stage], rng: np.random.Generator) -> None:
-        super().__init__(behaviour.paid(with_offsets=False), behaviour.model.mdp.n_pairs)
+        mdp = behaviour.model.table
+        #: What is tallied: the pairs, or with no table the features themselves.
+        self._width = behaviour.model.space.size if mdp is None else mdp.n_pairs
+        super().__init__(behaviour.paid(with_offsets=False), self._width)
         self._actor, self._model, self._rng = behaviour.actor, behaviour.model, rng
         self._payment = behaviour.survey.payment or Payment()
         self._stages, self._masks = stages, [mask_reader(stage.env) for stage in stages]
         for env, tap in stages:
-            if self._actor.is_forgiven and not self._model.mdp.available.all():
-                tap.substitutes = substitute_actions(self._model.mdp)
+            if self._actor.is_forgiven and mdp is not None and not mdp.available.all():
+                tap.substitutes = substitute_actions(mdp)
             env.reset(seed=int(rng.integers(2**31)))
 
     def groups(self, n_groups: int, size: int) -> Episodes:
@@ -40,8 +43,8 @@ class Stepped(Source):
     def under(self, vectors: Array | None, rows: Indices, tail_weight: float) -> Episodes:
         """An episode for each of ``rows``, under that row of ``vectors`` or else a fresh draw."""
         n_rows, model, width = int(rows.max()) + 1, self._model, len(self._stages)
-        tally, sums = Tally(n_rows, model.mdp.n_pairs), np.zeros((n_rows, 3))
-        horizon = horizon_for(model.mdp.discount, tail_weight)
+        tally, sums = Tally(n_rows, self._width), np.zeros((n_rows, 3))
+        horizon = horizon_for(model.discount, tail_weight)
         for first in range(0, len(rows), width):
             batch = rows[first : first + width]
             for (_, tap), row in zip(self._stages, batch, strict=False):
@@ -86,18 +89,36 @@ class Stepped(Source):
 
     def _add(self, row: int, record: "_Record", tally: Tally) -> tuple[float, float, float]:
         """Count an episode's visits. Give what wrappers added, its return and its cut weight."""
-        discount, n_steps = self._model.mdp.discount, len(record.rewards)
+        discount, n_steps = self._model.discount, len(record.rewards)
         weights = (1 - discount) * discount ** np.arange(n_steps)
         cut = discount**n_steps if record.is_cut else 0.0
         weights[-1] += cut
         earned = float(weights @ np.array(record.rewards, dtype=np.float64))
         # A wrapper may take several of the model's steps for one of its own, or none.
         weights = np.repeat(weights, np.diff(record.n_moves, prepend=0))
-        pairs = np.array([move.pair for move in record.moves], dtype=np.intp)
-        tally.add(np.full(len(pairs), row), pairs, weights)
+        self._tally(tally, row, record.moves, weights)
         drawn = float(weights @ np.array([move.reward for move in record.moves], dtype=np.float64))
         known = 0.0 if self._payment.reshape else earned - self._payment.slope * drawn
         return known, earned, cut
+
+    def _tally(self, tally: Tally, row: int, moves: list[Move], weights: Array) -> None:
+        pairs = np.array([move.pair for move in moves], dtype=np.intp)
+        tally.add(np.full(len(pairs), row), pairs, weights)
+
+
+class _SteppedWithoutTable(Stepped):
+    #: Each feature's least and greatest value so far. An episode that ends earns zero.
+    _least: Any = 0.0
+    _most: Any = 0.0
+
+    def _tally(self, tally: Tally, row: int, moves: list[Move], weights: Array) -> None:
+        features = np.reshape([move.features for move in moves], (-1, self._width))
+        self._least = np.minimum(self._least, features.min(axis=0, initial=0))
+        self._most = np.maximum(self._most, features.max(axis=0, initial=0))
+        tally.add(np.full(self._width, row), np.arange(self._width), weights @ features)
+
+    def reach(self, lows: Array, highs: Array) -> float:
+        return float((self._most - self._least) @ np.maximum(np.abs(lows), np.abs(highs)))
 
 
 class _Record:
@@ -114,4 +135,5 @@ def stepping(behaviour: Behaviour, rng: np.random.Generator) -> Iterator[Stepped
     seed = int(rng.integers(2**31))
     with staged(behaviour.env, behaviour.lifts) as stage, private_global_state(seed):
         copies = copies_of(stage, behaviour.actor.width) if behaviour.actor.width > 1 else None
-        yield Stepped(behaviour, copies or [stage], rng)
+        kind = _SteppedWithoutTable if behaviour.model.table is None else Stepped
+        yield kind(behaviour, copies or [stage], rng)

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from drccmdp_gym.baselines.algorithms import BASELINES
-from drccmdp_gym.experiment.methods import Agent, Baseline, Method, Planner, Plugin, SavedModel
+from drccmdp_gym.experiment.learners import learner_for
+from drccmdp_gym.experiment.methods import Agent, Method, Planner, Plugin, SavedModel
 from planners import checks
 from planners.ambiguity.named import NAMED_SETS
 
@@ -25,7 +26,13 @@ def name_of(entry: Any) -> str:
 
 
 def method_for(
-    entry: Any, name: str, setting: str, options: dict[str, Any], timesteps: int, folder: Path
+    entry: Any,
+    name: str,
+    setting: str,
+    options: dict[str, Any],
+    timesteps: int,
+    folder: Path,
+    certifier: tuple[str, dict[str, Any]],
 ) -> Method:
     """``entry`` names a set, a baseline, a saved model or a function, or is an agent or a function.
 
@@ -42,7 +49,7 @@ def method_for(
         elif checks.choice("method", entry, [*NAMED_SETS, *BASELINES]) in NAMED_SETS:
             return Planner(name, setting, entry, options)
         else:
-            return Baseline(name, setting, entry, {"timesteps": timesteps} | options)
+            return learner_for(entry, name, setting, {"timesteps": timesteps} | options, certifier)
     return (Plugin if _is_plugin(entry) else Agent)(name, setting, entry, options)
 
 

@@ -12,23 +12,25 @@ import numpy as np
 
 from drccmdp_gym.baselines.algorithms import DEFAULT_TIMESTEPS
 from drccmdp_gym.envs.making import make_env
-from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.envs.model import NO_TABLE, model_of
 from drccmdp_gym.envs.vec_envs import single_env
 from drccmdp_gym.evaluation.certificates import episode_certificate
 from drccmdp_gym.evaluation.out_of_sample import METHODS
 from drccmdp_gym.evaluation.statistics import Evaluation, satisfaction
 from drccmdp_gym.experiment.catalogue import method_for, name_of
 from drccmdp_gym.experiment.conditions import Drift, WorstCase
-from drccmdp_gym.experiment.methods import Agent, Baseline, Method, Planner
-from drccmdp_gym.experiment.trial import Trial, check_instance
-from planners import AmbiguitySet, NoGuaranteeError, certify, checks
+from drccmdp_gym.experiment.learners import Baseline, RobustLearner
+from drccmdp_gym.experiment.methods import Agent, Method, Planner, require_table
+from drccmdp_gym.experiment.trial import Trial, check_instance, status_of
+from planners import AmbiguitySet, NoGuaranteeError, checks
 from planners.ambiguity.named import NAMED_SETS, named_set
 from planners.arrays import Array
 
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_METHODS = (*(name for name in NAMED_SETS if "nonnegative" not in name), "ppo", "a2c", "dqn")
+_DEFAULT_SETS = [name for name in NAMED_SETS if "nonnegative" not in name]
+_DEFAULT_LEARNERS = ["robust-ppo", "ppo", "a2c", "dqn"]
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,8 @@ def compare(
         methods: Names of sets and baselines, saved SB3 models (``"a.zip"``), plug-ins and agents.
             A dictionary gives them names. Loading a saved model or a plug-in runs its code.
         epsilon: The probability with which a promise may fail.
-        ambiguity: The name of the set in which every policy is certified.
+        ambiguity: The name of the set in which every policy is certified, and for which
+            ``robust-ppo`` trains.
         n_samples: Give every method so many reward vectors, in place of the true rewards.
         timesteps: For each baseline.
         n_draws: Fresh reward vectors to test on.
@@ -154,7 +157,7 @@ def compare(
 class Comparison:
     """Bad input fails when it is built, before any training starts.
 
-    Without ``chosen`` methods it takes the default ones, less any set that can promise nothing.
+    Without ``chosen`` methods it takes the default ones, less any that cannot run or promise here.
     """
 
     def __init__(
@@ -168,7 +171,7 @@ class Comparison:
         self._epsilon = checks.risk_level(settings.epsilon)
         checks.choice("evaluation", settings.evaluation, METHODS)
         check_instance(env)
-        methods = _methods(DEFAULT_METHODS if chosen is None else chosen, settings)
+        methods = _methods(_default_methods(env, announce) if chosen is None else chosen, settings)
         planners = [method.base for method in methods if isinstance(method, Planner)]
         options = _options_by_set([*planners, settings.ambiguity], settings.options)
         certifier = settings.ambiguity, options[settings.ambiguity]
@@ -183,12 +186,17 @@ class Comparison:
         self._condition.check(model_of(env))
         self._require_a_promise(trial.certifying_set)
         if settings.episode:
-            trial.certifying_set.risk_curve(np.ones((1, trial.mdp.n_features)))
+            trial.certifying_set.risk_curve(np.ones((1, trial.model.space.size)))
 
         self._methods: list[Method] = []
         self._sets: dict[str, AmbiguitySet] = {}
         for method in sorted(methods, key=lambda method: not isinstance(method, Planner)):
+            if isinstance(method, Baseline):
+                method = replace(method, draws_curve=False)
+            if isinstance(method, RobustLearner) and method.target[0] == settings.ambiguity:
+                method = replace(method, target=certifier)
             if isinstance(method, Planner):
+                require_table(method.name, env)
                 method = replace(method, options=options[method.base])
                 try:
                     self._sets[method.name] = self._require_a_promise(method.ambiguity(trial.data))
@@ -212,7 +220,8 @@ class Comparison:
 
     def _row(self, method: Method, promises: dict[str, float]) -> Row:
         trial, condition, epsilon = self._trial, self._condition, self._epsilon
-        work = {Baseline: "training", Agent: "certifying"}.get(type(method), "planning")
+        work = "certifying" if isinstance(method, Agent) else "planning"
+        work = "training" if isinstance(method, Baseline) else work
         self._announce(f"{work} {method.name}")
         [result], _, seconds = trial.run(method, [epsilon])
         self._announce(f"evaluating {method.name}")
@@ -222,7 +231,7 @@ class Comparison:
         row = Row(
             method=method.name,
             promise=promise,
-            status=result.status or ("certified" if certificate.status == "exact" else "estimated"),
+            status=result.status or status_of(certificate),
             seconds=seconds,
             policy=behaviour.table,
             certified_guarantee=certificate.value,
@@ -239,7 +248,9 @@ class Comparison:
             row = replace(row, exact_satisfaction=exact.satisfaction)
         if row.is_certified:
             for name, each in self._sets.items():
-                row.certified[name] = trial.certify(behaviour, each, epsilon).value
+                is_done = each is trial.certifying_set
+                own = certificate if is_done else trial.certify(behaviour, each, epsilon)
+                row.certified[name] = own.value
             row.rate_at.update(
                 {name: satisfaction(found.values, y) for name, y in promises.items()}
             )
@@ -252,10 +263,20 @@ class Comparison:
         return row
 
     def _require_a_promise(self, ambiguity: AmbiguitySet) -> AmbiguitySet:
-        mdp = self._trial.mdp
-        uniform = mdp.available / mdp.available.sum(axis=1, keepdims=True)
-        certify(mdp, uniform, ambiguity, self._epsilon)
+        model = self._trial.model
+        model.fitted(ambiguity).guarantee(np.ones(model.space.size), self._epsilon)
         return ambiguity
+
+
+def _default_methods(env: gym.Env, announce: Callable[[str], None]) -> list[str]:
+    names = _DEFAULT_SETS + _DEFAULT_LEARNERS
+    if model_of(env).table is None:
+        announce(f"skipping the planners: {NO_TABLE}")
+        names = _DEFAULT_LEARNERS
+    if not isinstance(env.action_space, gym.spaces.Discrete):
+        announce("skipping dqn: it needs Discrete actions")
+        names = [name for name in names if name != "dqn"]
+    return names
 
 
 def _methods(chosen: Sequence[Any] | Mapping[str, Any], settings: Settings) -> list[Method]:
@@ -271,7 +292,10 @@ def _methods(chosen: Sequence[Any] | Mapping[str, Any], settings: Settings) -> l
         raise ValueError(f"methods must be a list or a dictionary, such as [{chosen!r}]")
     if not named:
         raise ValueError("methods needs at least one name")
-    methods = [method_for(entry, name, "", {}, settings.timesteps, Path()) for name, entry in named]
+    methods = [
+        method_for(entry, name, "", {}, settings.timesteps, Path(), (settings.ambiguity, {}))
+        for name, entry in named
+    ]
     if settings.deterministic is None:
         return methods
     if not any(isinstance(method, Agent) for method in methods):

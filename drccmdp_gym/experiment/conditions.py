@@ -44,16 +44,16 @@ class Drift(Condition):
         return self._bound(model)
 
     def _bound(self, model: Model) -> Distribution:
-        mdp = model.mdp
+        mdp = model.table
         rewards: Any = None if self.family is None else Family(self.family, **self.parameters)
         if self.change:
             rewards = Shifted(rewards, **self.change)
         if rewards is None:
             return model.rewards
-        bound = bind(rewards, model.rewards, mdp.reward_space)
+        bound = bind(rewards, model.rewards, model.space)
         return (
             SilentTerminal(bound, mdp.n_observed_pairs, mdp.n_pairs)
-            if mdp.terminal and mdp.features is None
+            if mdp is not None and mdp.terminal and mdp.features is None
             else bound
         )
 
@@ -68,7 +68,7 @@ class WorstCase(Condition):
     def ambiguity(self, model: Model, seed: int) -> AmbiguitySet:
         """It surrounds the truth. Around its own estimates, any plan would look reliable."""
         truth = TrainingData(model.rewards, None, seed)
-        return truth.ambiguity(self.name, self.options).fitted(model.mdp)
+        return model.fitted(truth.ambiguity(self.name, self.options))
 
     def check(self, model: Model) -> None:
         self.ambiguity(model, seed=0)

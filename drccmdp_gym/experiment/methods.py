@@ -11,14 +11,10 @@ import gymnasium as gym
 
 from drccmdp_gym.agents.adapter import actor_of, plan_of
 from drccmdp_gym.agents.behaviour import Behaviour
-from drccmdp_gym.baselines import train_baseline
-from drccmdp_gym.baselines.algorithms import BASELINES
-from drccmdp_gym.envs.model import copy_of, model_of
-from drccmdp_gym.envs.tabular import RandomRewardEnv
+from drccmdp_gym.envs.model import NO_TABLE, model_of
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.randomness.global_state import private_global_state
 from drccmdp_gym.randomness.streams import stream
-from drccmdp_gym.rewards import Resampled
 from planners import AmbiguitySet, Plan, calibrate, checks, plan
 from planners.ambiguity.named import NAMED_SETS
 from planners.calibration import size_parameter
@@ -36,6 +32,8 @@ class Proposal(NamedTuple):
     status: str | None = None
     #: The set's radius or scale, where it has one.
     size: float | None = None
+    #: The set that it was trained for, if its promise is the guarantee certified for it there.
+    target: tuple[str, dict[str, Any]] | None = None
 
 
 class SavedModel(NamedTuple):
@@ -48,7 +46,7 @@ class SavedModel(NamedTuple):
 class Fit(NamedTuple):
     #: One for each ε.
     proposals: list[Proposal]
-    #: For baselines: (steps, the policy's true expected return).
+    #: For baselines: (steps, the policy's true expected return, or a robust learner's guarantee).
     curve: list[tuple[int, float]] | None = None
 
 
@@ -64,8 +62,10 @@ class Method(ABC):
     base: Any
     options: dict[str, Any] = field(default_factory=dict)
 
-    #: Whether it acts in the environment, and is not given the MDP. One such fit serves every ε.
+    #: Whether it acts in the environment, and is not given the MDP.
     learns: ClassVar[bool] = False
+    #: Whether one fit serves every ε.
+    ignores_epsilon: ClassVar[bool] = False
 
     @abstractmethod
     def check(self, env: gym.Env, data: TrainingData) -> None:
@@ -81,6 +81,7 @@ class Planner(Method):
         return data.ambiguity(self.base, self._parts()[0])
 
     def check(self, env: gym.Env, data: TrainingData) -> None:
+        require_table(self.name, env)
         _, controls, calibrated = self._parts()
         checks.number("time_limit", controls.get("time_limit", 60), 0)
         checks.number("confidence", controls.get("confidence", 0.9), 0, 1)
@@ -118,38 +119,10 @@ class Planner(Method):
         return options, controls, calibrated
 
 
-class Baseline(Method):
-    """Where the data are samples, it trains on an environment that resamples them."""
-
-    learns = True
-
-    def check(self, env: gym.Env, data: TrainingData) -> None:
-        BASELINES[self.base].check_options(self.options)
-        checks.count("timesteps", self.options["timesteps"])
-
-    def fit(self, env: gym.Env, data: TrainingData, epsilons: list[float]) -> Fit:
-        arena = copy_of(env, Resampled(data.samples)) if data.n_samples else env
-        curve: list[tuple[int, float]] = []
-        has_table = True
-
-        def record(model: Any) -> None:
-            nonlocal has_table
-            if has_table:
-                seen = Behaviour(model, env, lifts="all")
-                if has_table := not seen.no_exact_returns:
-                    curve.append(
-                        (model.num_timesteps, float(seen.exposure.under(data.rewards.mean)))
-                    )
-
-        model = train_baseline(self.base, arena, seed=data.seed, on_progress=record, **self.options)
-        proposal = Proposal(Behaviour(model, env, lifts="all"))
-        return Fit([proposal] * len(epsilons), curve or None)
-
-
 class Agent(Method):
     """The user's own agent, trained elsewhere. Its one option is ``deterministic``."""
 
-    learns = True
+    learns = ignores_epsilon = True
 
     def check(self, env: gym.Env, data: TrainingData) -> None:
         for key in self.options:
@@ -184,6 +157,7 @@ class Plugin(Method):
     base: Callable[..., Any]
 
     def check(self, env: gym.Env, data: TrainingData) -> None:
+        require_table(self.name, env)
         try:
             inspect.signature(self.base).bind(None, None, None, None, **self.options)
         except TypeError as error:
@@ -215,6 +189,11 @@ class Plugin(Method):
         return Proposal(behaviour, checks.number("the promise", *promise), "claimed")
 
 
+def require_table(name: str, env: gym.Env) -> None:
+    if model_of(env).table is None:
+        raise ValueError(f"{name} plans in an MDP, and {NO_TABLE}. robust-ppo needs none")
+
+
 def _in_model(policy: Any, env: gym.Env) -> Behaviour:
     """A table that was made for the MDP acts in it directly, beneath any wrappers."""
-    return Behaviour(policy, RandomRewardEnv(*model_of(env)))
+    return Behaviour(policy, model_of(env).bare_env())

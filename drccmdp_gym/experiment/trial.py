@@ -11,18 +11,18 @@ import gymnasium as gym
 import numpy as np
 
 from drccmdp_gym.agents.behaviour import Behaviour, Exposure, horizon_for
-from drccmdp_gym.envs.model import Model, model_of
+from drccmdp_gym.envs.model import NO_TABLE, Model, model_of
 from drccmdp_gym.envs.stage import active_layers
 from drccmdp_gym.envs.survey import survey
 from drccmdp_gym.evaluation.certificates import Certificate, mean_certificate
 from drccmdp_gym.evaluation.out_of_sample import OutOfSampleTest
-from drccmdp_gym.evaluation.pool import Pool, source_for
+from drccmdp_gym.evaluation.pool import exposure_of
 from drccmdp_gym.evaluation.statistics import Evaluation
 from drccmdp_gym.experiment.conditions import Condition
 from drccmdp_gym.experiment.methods import Method, Planner, Proposal
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.randomness.streams import stream
-from planners import MDP, AmbiguitySet
+from planners import AmbiguitySet
 from planners.ambiguity.cvar import value_at_risk
 
 
@@ -60,8 +60,8 @@ class Trial:
     certifier: tuple[str, dict[str, Any]]
 
     @property
-    def mdp(self) -> MDP:
-        return model_of(self.env).mdp
+    def model(self) -> Model:
+        return model_of(self.env)
 
     @cached_property
     def data(self) -> TrainingData:
@@ -69,7 +69,7 @@ class Trial:
 
     @cached_property
     def certifying_set(self) -> AmbiguitySet:
-        return self.data.ambiguity(*self.certifier).fitted(self.mdp)
+        return self.model.fitted(self.data.ambiguity(*self.certifier))
 
     def run(self, method: Method, epsilons: list[float]) -> Run:
         started = time.perf_counter()
@@ -95,40 +95,50 @@ class Trial:
         behaviour = copy.copy(result.behaviour)
         rewards = condition.rewards(model_of(self.env), self.seed, result.exposure, promise)
         if rewards is not behaviour.model.rewards:
-            behaviour.model = Model(self.mdp, rewards, "episode")
+            behaviour.model = self.model._replace(rewards=rewards, reward_draw="episode")
         method = "rollout" if behaviour.no_exact_returns else method
         test = OutOfSampleTest(promise, epsilon, self.n_draws, method, self.seed)
         return replace(test, with_episodes=with_episodes).run(behaviour)
 
     def certify(self, behaviour: Behaviour, ambiguity: AmbiguitySet, epsilon: float) -> Certificate:
-        return mean_certificate(behaviour, ambiguity.fitted(self.mdp), epsilon, seed=self.seed)
+        return mean_certificate(behaviour, self.model.fitted(ambiguity), epsilon, seed=self.seed)
 
     def _result(self, proposal: Proposal, epsilon: float, has_samples: bool) -> Result:
         behaviour = proposal.behaviour
         certificate = self.certify(behaviour, self.certifying_set, epsilon)
-        if behaviour.no_exact_returns:
-            with source_for(behaviour, stream(self.seed, "exposure"), False) as source:
-                pool = Pool(source, self.mdp.discount, certificate.n_episodes)
-            exposure = pool.exposure
-        else:
-            exposure = behaviour.exposure
+        exposure = exposure_of(behaviour, stream(self.seed, "exposure"), certificate.n_episodes)
         quantile = (
             value_at_risk(exposure.under(self.data.samples), epsilon) if has_samples else None
         )
-        return Result(*proposal, exposure, certificate, quantile)
+        claim, status = proposal.claim, proposal.status
+        if proposal.target is not None:
+            own = certificate
+            if proposal.target != self.certifier:
+                own = self.certify(behaviour, self.data.ambiguity(*proposal.target), epsilon)
+            claim, status = own.value, status_of(own)
+        return Result(behaviour, claim, status, proposal.size, exposure, certificate, quantile)
+
+
+def status_of(certificate: Certificate) -> str:
+    """The status of a promise that was found for an agent."""
+    return "certified" if certificate.status == "exact" else "estimated"
 
 
 def check_instance(env: gym.Env) -> None:
     """Refuse wrappers that would give agents another problem than the one that planners solve."""
-    found = survey(env, horizon_for(model_of(env).mdp.discount), "all", needs_masks=False)
+    found = survey(env, horizon_for(model_of(env).discount), "all", needs_masks=False)
     payment, cause = found.payment, "" if found.is_unproven else found.no_returns
     names = ", ".join(type(layer).__name__ for layer in active_layers(env))
+    if cause == NO_TABLE:  # There are no planners, but the sets are in the units of the weights.
+        if payment and payment.slope == 1:
+            return
+        cause = ""
     if not cause and payment and (payment.slope != 1 or payment.reshape or np.any(payment.offsets)):
         cause = "they change the rewards"
     if cause:
         raise ValueError(
-            f"methods cannot be compared through {names}: {cause}, and planners know only the MDP "
-            "beneath. Take that wrapper off, or use evaluate on each agent"
+            f"methods cannot be compared through {names}: {cause}, and planners and sets know only "
+            "the model beneath. Take that wrapper off, or use evaluate on each agent"
         )
     if found.is_unproven:
         warnings.warn(

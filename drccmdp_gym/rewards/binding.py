@@ -10,7 +10,12 @@ from planners.distributions import Distribution, Elliptical
 from planners.reward_space import RewardSpace
 
 
-def gaussian(space: RewardSpace, mean: Any, covariance: Any) -> Distribution:
+def nominal_of(space: RewardSpace, mean: Any, covariance: Any) -> Distribution | None:
+    """The Gaussian with the moments that a family is matched to, if any are given."""
+    if (mean is None) != (covariance is None):
+        raise ValueError("pass mean= and covariance= together; covariance=0 means no noise")
+    if mean is None:
+        return None
     moments = Gaussian(mean, covariance).arranged(space)
     return Elliptical(moments.mean, moments.covariance)
 

@@ -43,7 +43,7 @@ class Cell:
 
     def __str__(self) -> str:
         parts = [self.method.name, self.method.setting]
-        if not self.method.learns:
+        if not self.method.ignores_epsilon:
             parts.append(f"epsilon {self.epsilons[0]:g}")
         if self.n_samples:
             parts.append(f"{self.n_samples} samples")
@@ -56,7 +56,7 @@ class Cell:
     def key(self, env: gym.Env, software: Software, fingerprint: Fingerprinter) -> str:
         """A digest of all that determines the outcome. A changed cell is another cell."""
         method = self.method
-        options = dict(sorted(method.options.items()))
+        options = [dict(sorted(method.options.items())), getattr(method, "target", None)]
         settings = [self.epsilons, self.n_samples, self.seed, self.n_draws, self.certifier]
         instance = [*model_of(env), env if self.needs_env(env) else None]
         return fingerprint([software, instance, method.base, options, settings, self.tests])[:32]
@@ -68,7 +68,9 @@ def cells_of(study: Study) -> list[Cell]:
         Cell(method, epsilons, n_samples, seed, study.n_draws, study.certifier, study.tests)
         for method in study.methods
         for n_samples in study.n_samples
-        for epsilons in ([study.epsilons] if method.learns else [[e] for e in study.epsilons])
+        for epsilons in (
+            [study.epsilons] if method.ignores_epsilon else [[e] for e in study.epsilons]
+        )
         for seed in study.seeds
     ]
 

@@ -130,15 +130,16 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
         n_samples = [
             checks.count("n_samples", n, 2) for n in _listed("n_samples", source["n_samples"])
         ]
+    certifier = source["ambiguity"], _table("ambiguity_options", source["ambiguity_options"])
     methods = _methods(
         _listed("methods", source["methods"]),
         _table("options", source["options"]),
         checks.count("timesteps", source["timesteps"]),
         folder,
+        certifier,
     )
     data = TrainingData(model.rewards, n_samples[0], seed=0)
-    certifier = source["ambiguity"], _table("ambiguity_options", source["ambiguity_options"])
-    data.ambiguity(*certifier).fitted(model.mdp)
+    model.fitted(data.ambiguity(*certifier))
     for method in methods:
         method.check(instance, data)
     tests = _tests(_table("tests", source["tests"]))
@@ -161,7 +162,11 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
 
 
 def _methods(
-    entries: list[Any], tables: dict[str, Any], timesteps: int, folder: Path
+    entries: list[Any],
+    tables: dict[str, Any],
+    timesteps: int,
+    folder: Path,
+    certifier: tuple[str, dict[str, Any]],
 ) -> list[Method]:
     """One method for each name, and for each combination of the options given as lists."""
     names = list(map(name_of, entries))
@@ -180,7 +185,7 @@ def _methods(
             options = table | dict(zip(swept, values, strict=True))
             shown = [key for key in options if key in swept or str(options[key]) == CALIBRATED]
             setting = ", ".join(f"{key}={options[key]}" for key in shown)
-            methods.append(method_for(base, name, setting, options, timesteps, folder))
+            methods.append(method_for(base, name, setting, options, timesteps, folder, certifier))
     return methods
 
 

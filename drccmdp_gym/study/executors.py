@@ -9,7 +9,6 @@ import gymnasium as gym
 from joblib.externals.loky import ProcessPoolExecutor
 
 from drccmdp_gym.envs.model import model_of
-from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.study.cells import Cell, Outcome, failure, run_cell
 from drccmdp_gym.study.parcels import Origin, packed, run_packed
 from planners.extras import optional_module
@@ -29,7 +28,7 @@ def run_cells(
     if scheduler is None and jobs == 1:
         return ((key, run_cell(cell, env)) for key, cell in cells.items())
     envs = {
-        whole: packed(env if whole else RandomRewardEnv(*model_of(env)), origin.modules)
+        whole: packed(env if whole else model_of(env).bare_env(), origin.modules)
         for whole in {cell.needs_env(env) for cell in cells.values()}
     }
     parcels = {

@@ -10,6 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.evaluation.pool import N_GROUPS
+from drccmdp_gym.experiment.learners import RobustLearner
+from drccmdp_gym.experiment.methods import Planner
 from drccmdp_gym.study.cells import RETURN_LEVELS, Cell, Outcome
 from drccmdp_gym.study.definition import NOMINAL, Study
 from planners import Expectation, plan
@@ -27,6 +30,7 @@ _COLOURS = [
     "#8C564B",
     "#9467BD",
     "#BCBD22",
+    "#17BECF",
 ]
 _MAX_TICKS = 12
 
@@ -42,7 +46,7 @@ class Figures:
         self, study: Study, done: list[tuple[Cell, Outcome]], summary: pd.DataFrame
     ) -> None:
         self._study, self._summary = study, summary[summary["seeds"] > 0]
-        self._mdp, self._rewards, _ = model_of(study.instance)
+        self._mdp, self._rewards, *_ = model_of(study.instance)
         self._epsilon, self._n_samples = (
             study.epsilons[0],
             max(study.n_samples, key=lambda n: n or 0),
@@ -162,9 +166,10 @@ class Figures:
         figure.suptitle(self._title())
         return figure
 
-    def policies(self) -> Figure:
+    def policies(self) -> Figure | None:
         """Each method's probability of each action in each state, averaged over seeds."""
-        mdp = self._mdp
+        if (mdp := self._mdp) is None:
+            return None
         tables = {
             label: np.mean([promise["policy"] for promise in promises], axis=0)
             for label, promises in self._promises.items()
@@ -188,25 +193,56 @@ class Figures:
         return figure
 
     def learning(self) -> Figure | None:
-        """The baselines' true expected return while training: the mean and range over seeds."""
-        if not self._curves:
+        """What each learner maximises, while it trains: the mean and the range over seeds."""
+        robust = {
+            label_of(method.name, method.setting): method.target
+            for method in self._study.methods
+            if isinstance(method, RobustLearner)
+        }
+        groups = {
+            "expected normalised return": [label for label in self._curves if label not in robust],
+            f"guarantee, ε = {self._epsilon:g}": [
+                label for label in self._curves if label in robust
+            ],
+        }
+        if not (groups := {name: labels for name, labels in groups.items() if labels}):
             return None
-        figure = Figure(figsize=(8, 4))
-        axes = figure.subplots()
-        lines = []
-        for label, curves in self._curves.items():
-            steps, values = np.array(curves).transpose(2, 0, 1)
-            style = self._styles[label]
-            lines += axes.plot(steps[0], values.mean(axis=0), **style)
-            axes.fill_between(
-                steps[0], values.min(axis=0), values.max(axis=0), color=style["color"], alpha=0.12
-            )
-        optimum = plan(self._mdp, Expectation(self._rewards.mean)).value
-        lines.append(axes.axhline(optimum, color="k", ls="--", lw=1))
-        axes.set(xlabel="environment steps", ylabel="expected normalised return")
-        figure.legend(lines, [*self._curves, "exact optimum"], loc="outside right center")
-        figure.suptitle(f"{self._study.env}, {_data(self._n_samples)}")
+        figure, panels = _grid(len(groups), 2, (4.5, 3.6))
+        for axes, (name, labels) in zip(panels, groups.items(), strict=True):
+            for label in labels:
+                steps, values = np.array(self._curves[label]).transpose(2, 0, 1)
+                style = self._styles[label]
+                axes.plot(steps[0], values.mean(axis=0), label=label, **style)
+                spread = values.min(axis=0), values.max(axis=0)
+                axes.fill_between(steps[0], *spread, color=style["color"], alpha=0.12)
+                if label in robust and (planned := self._planned(*robust[label])):
+                    axes.axhline(planned[1], color=style["color"], ls="--", lw=1, label=planned[0])
+            if labels[0] not in robust and self._mdp is not None:
+                optimum = plan(self._mdp, Expectation(self._rewards.mean)).value
+                axes.axhline(optimum, color="k", ls="--", lw=1, label="exact optimum")
+            axes.set(xlabel="environment steps", ylabel=name)
+            axes.legend(loc="lower right", fontsize=8)
+        is_estimated = any(
+            promise["status"] == "estimated"
+            for label in self._curves
+            for promise in self._promises[label]
+        )
+        note = f", each point estimated from {N_GROUPS} episodes" * is_estimated
+        figure.suptitle(f"{self._study.env}, {_data(self._n_samples)}{note}")
         return figure
+
+    def _planned(self, name: str, options: dict[str, Any]) -> tuple[str, float] | None:
+        """The label and the mean promise of the study's planner for this set."""
+        for method in self._study.methods:
+            label = label_of(method.name, method.setting)
+            is_twin = isinstance(method, Planner) and (method.base, method.options) == (
+                name,
+                options,
+            )
+            if is_twin and label in self._promises:
+                promises = [promise["promise"] for promise in self._promises[label]]
+                return f"planner: {label}", float(np.mean(promises))
+        return None
 
     def _rows(self, **values: Any) -> pd.DataFrame:
         rows = self._summary

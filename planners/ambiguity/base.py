@@ -51,6 +51,13 @@ class AmbiguitySet(ABC):
         Under nonnegative support it is an upper bound, which ``risk`` makes exact.
         """
 
+    def gradient(self, totals: Array, epsilon: float) -> Array:
+        """The guarantee's gradient in ψ: the reward vector, or mean of a few, that attains it."""
+        raise ValueError(
+            f"{type(self).__name__} has no gradient, so its guarantee cannot be learned. Give it a "
+            "method gradient(totals, epsilon), or use another set"
+        )
+
     def risk(self, totals: Array, threshold: float) -> float:
         """The highest chance that the return falls short: the least ε that guarantees it."""
         return float(self.risk_curve(totals[None])(threshold)[0])
@@ -76,6 +83,10 @@ class AmbiguitySet(ABC):
     def fitted(self, mdp: MDP) -> Self:
         """The set in the MDP's order, with a certain zero where only unavailable pairs look."""
         return self.arranged(mdp.reward_space, mdp.used_features)
+
+    def fitted_to_any_features(self, space: RewardSpace) -> Self:
+        """The same where no MDP says which features there will be."""
+        return self.arranged(space)
 
     def arranged(self, space: RewardSpace, kept: Mask | bool = True) -> Self:
         """The set in the order of ``space``, if the entries that it needs are sound."""

@@ -68,6 +68,9 @@ class ConeSet(AmbiguitySet):
         risk = self.kappa(epsilon) * self.covariance.deviation(totals)
         return float(self.mean @ totals - risk)
 
+    def gradient(self, totals: Array, epsilon: float) -> Array:
+        return self.mean + self.kappa(epsilon) * self.harmful_step(totals)
+
     def tail(self, margins: Array) -> Array:
         """The inverse of ``kappa``: the risk at so many standard deviations below the mean.
 

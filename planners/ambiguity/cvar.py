@@ -23,6 +23,9 @@ class SampleCVaR(SampleSet):
     def guarantee(self, totals: Array, epsilon: float) -> float:
         return conditional_value_at_risk(self.samples @ totals, epsilon)
 
+    def gradient(self, totals: Array, epsilon: float) -> Array:
+        return _tail_mean(self.samples, self.samples @ totals, epsilon)
+
     def risk_curve(self, rows: Any) -> RiskCurve:
         raise ValueError(
             "SampleCVaR is a measure of risk and not a set of distributions, so it has no chance "
@@ -35,8 +38,13 @@ class SampleCVaR(SampleSet):
 
 def conditional_value_at_risk(values: Array, epsilon: float) -> float:
     """The mean of the lowest ε share of ``values``."""
+    return float(_tail_mean(values, values, epsilon))
+
+
+def _tail_mean(rows: Array, values: Array, epsilon: float) -> Array:
+    """The mean of the ε share of ``rows`` that has the lowest ``values``."""
     weights = transport.tail_weights(transport.tail_mass(len(values), epsilon))
-    return float(weights @ values[transport.lowest(values, len(weights))] / weights.sum())
+    return weights @ rows[transport.lowest(values, len(weights))] / weights.sum()
 
 
 def value_at_risk(values: Array, epsilon: float) -> float:

@@ -16,7 +16,7 @@ from planners.ambiguity.two_point import Attack, TwoPointForm
 from planners.arrays import Array, Mask
 from planners.distributions import Atoms, Distribution, SpikeAndSigns
 from planners.features import FeatureMap
-from planners.mdp import MDP
+from planners.reward_space import RewardSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +103,11 @@ class MomentSet(ConeSet):
             return super().guarantee(totals, epsilon)
         return self.two_point_form(epsilon).nonnegative_attack(totals)[0]
 
+    def gradient(self, totals: Array, epsilon: float) -> Array:
+        if self.support == "full":
+            return super().gradient(totals, epsilon)
+        return self.two_point_form(epsilon).nonnegative_attack(totals)[1].bad
+
     def worst_distribution(self, totals: Array, epsilon: float) -> Distribution:
         attack = self._attack(totals, epsilon)
         return Atoms(np.stack([attack.bad, attack.good]), np.array([epsilon, 1 - epsilon]))
@@ -135,10 +140,10 @@ class KnownMoments(MomentSet):
 
     support: str = "full"
 
-    def fitted(self, mdp: MDP) -> Self:
-        fitted = super().fitted(mdp)
+    def arranged(self, space: RewardSpace, kept: Mask | bool = True) -> Self:
+        fitted = super().arranged(space, kept)
         if self.support == "nonnegative":
-            check_nonnegative_moments(fitted.mean, fitted.covariance, mdp.reward_space)
+            check_nonnegative_moments(fitted.mean, fitted.covariance, space)
         return fitted
 
     def two_point_form(self, epsilon: float) -> TwoPointForm:

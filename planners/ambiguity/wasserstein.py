@@ -16,6 +16,7 @@ from planners.arrays import Array, Indices, Mask
 from planners.clock import OutOfTimeError
 from planners.distributions import Atoms, Distribution
 from planners.mdp import MDP
+from planners.reward_space import RewardSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,14 @@ class Wasserstein(SampleSet):
                 "support='full', whose guarantee holds for nonnegative weights too"
             )
         return fitted.changed(support="full")  # Every weight is a cost, so none is moved down.
+
+    def fitted_to_any_features(self, space: RewardSpace) -> Self:
+        if self.is_clipped:
+            raise ValueError(
+                "Wasserstein with support='nonnegative' needs a table, to know the features' "
+                "signs. Use support='full', whose guarantee holds for nonnegative weights too"
+            )
+        return super().fitted_to_any_features(space)
 
     def box(self, epsilon: float) -> tuple[Array, Array]:
         (lows, highs), reach = super().box(epsilon), self.longest_move(epsilon)
