@@ -31,18 +31,19 @@ class RobustVecEnv(DummyVecEnv):
     """Copies of an environment that all pay the gradient at one running estimate of ψ."""
 
     def __init__(self, env: gym.Env, ambiguity: AmbiguitySet, epsilon: float, n_envs: int) -> None:
-        self._views = views_of(env, n_envs)
+        # The time limits are those of the certificate, or ψ would belong to another promise.
+        self._views = views_of(env, n_envs, "registered")
         self._model = model = model_of(env)
         self._set, self._epsilon = model.fitted(ambiguity), epsilon
         self._set.gradient(np.ones(model.space.size), epsilon)  # Raises now if it has none.
-        found = survey(env, horizon_for(model.discount), "none", needs_masks=False)
+        found = survey(env, horizon_for(model.discount), "registered", needs_masks=False)
         slope = linear_slope(found, env, "no guarantee can be learned here")
         self._rate = slope / self._views[0].scale
         self._totals, self._n_steps = np.zeros(model.space.size), 0
         #: The environments pay the set's centre. This is the rest of the way to the gradient.
         self._centre, self._tilt = self._set.centres, np.zeros(model.space.size)
         limit = math.ceil(_HORIZONS / (1 - model.discount))
-        length = min(limit, limits_of(env, "none").kept or limit)
+        length = min(limit, limits_of(env, "registered").kept or limit)
         for place, view in enumerate(self._views, 1):
             view.tap.vector = self._centre
             # Staggered, so that every batch holds some starts.

@@ -54,12 +54,13 @@ class TrainingView(gym.Wrapper):
         return np.ones(gym.spaces.flatdim(self.action_space), bool) if mask is None else mask
 
 
-def views_of(env: gym.Env, n_envs: int) -> list[TrainingView]:
+def views_of(env: gym.Env, n_envs: int, lifts: str = "none") -> list[TrainingView]:
+    """``lifts`` says which time limits are set aside, as for ``staged``."""
     if not isinstance(env, gym.Env):
         raise ValueError(f"training copies one environment, and got a {type(env).__name__}")
     mdp, rewards, _, discount = model_of(env)
     is_wrapped = bool(active_layers(env))
-    with staged(env, lifts="none") as stage:
+    with staged(env, lifts) as stage:
         if mdp is not None and not mdp.available.all():
             stage.tap.substitutes = substitute_actions(mdp)
         stages = copies_of(stage, n_envs)
@@ -80,5 +81,5 @@ def views_of(env: gym.Env, n_envs: int) -> list[TrainingView]:
     shift = 0.0 if can_end else float(paid.mean())
     scale = float(np.sqrt(np.mean((paid - shift) ** 2))) or 1.0
     # Without resets, an episode's reward vector would never be redrawn.
-    limit = math.inf if limits_of(env, "none").kept else math.ceil(15 / (1 - discount))
+    limit = math.inf if limits_of(env, lifts).kept else math.ceil(15 / (1 - discount))
     return [TrainingView(each, shift, scale, limit) for each in stages]

@@ -25,7 +25,7 @@ def make_env(env_id: str, **options: Any) -> gym.Env:
         own = [name for name, spec in gym.registry.items() if _is_ours(spec)]
         raise ValueError(
             f"unknown environment {env_id!r} ({error}); choose from {', '.join(own)}, or one with "
-            "a P table such as FrozenLake-v1"
+            "a P table such as FrozenLake-v1. MO-Gymnasium's need the extra mo"
         ) from None
     if _is_ours(spec):
         known = [*inspect.signature(load_env_creator(str(spec.entry_point))).parameters]

@@ -35,6 +35,16 @@ def test_it_pays_the_worst_case_at_the_discounted_visits(form, scale):
     assert difference == pytest.approx(worst[1] - worst[0] + bool(form), rel=0.02)
 
 
+def test_it_runs_past_a_registered_limit_but_not_the_users():
+    def longest(env):
+        copies = robust_vec_env(env, moments(env), n_envs=1)
+        copies.reset()
+        return next(step for step in range(1, 999) if copies.step([0])[2][0])
+
+    assert longest(gym.make("MachineReplacement-v0", discount=0.98)) == 250
+    assert longest(gym.make("MachineReplacement-v0", discount=0.98, max_episode_steps=70)) == 70
+
+
 def test_it_nears_the_planner_and_loads_without_this_package(skewed, tmp_path):
     ambiguity = moments(skewed)
     model = train_baseline("robust-ppo", skewed, 60_000, ambiguity=ambiguity, epsilon=0.05)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from drccmdp_gym import load_study, run_study
-from drccmdp_gym.experiment import methods
+from drccmdp_gym.experiment import learners
 from drccmdp_gym.study import definition, executors
 from drccmdp_gym.study.cells import cells_of, run_cell
 from drccmdp_gym.study.fingerprint import Fingerprinter
@@ -97,7 +97,7 @@ def test_jobs_do_not_change_a_byte(full, tmp_path):
 
 
 def test_the_protocol_is_fair(tmp_path, monkeypatch):
-    seen, trained_on, train = [], [], methods.train_baseline
+    seen, trained_on, train = [], [], learners.train_baseline
 
     def spy(name, env, **options):
         trained_on.append(env.unwrapped.rewards.points)
@@ -107,7 +107,7 @@ def test_the_protocol_is_fair(tmp_path, monkeypatch):
         seen.append(samples)
         return np.tile([1, 0], (4, 1))
 
-    monkeypatch.setattr(methods, "train_baseline", spy)
+    monkeypatch.setattr(learners, "train_baseline", spy)
     study = BASE | {
         "methods": ["a2c", never_repair, "expectation"],
         "epsilons": [0.1, 0.2],
