@@ -3,6 +3,7 @@
 A share of 0% is the risk-neutral policy's guarantee, and 100% is the optimum.
 """
 
+import itertools
 import sys
 import time
 
@@ -28,9 +29,13 @@ ROWS = {
 def fruit_tree() -> tuple[gym.Env, MDP]:
     """With it, one state whose actions are the leaves, which has the same returns."""
     tree, discount = mo_gymnasium.make("fruit-tree-v0"), 0.99
-    leaves = (1 - discount) * np.array(tree.unwrapped.pareto_front(discount), dtype=float)
+    leaves = []
+    for path in itertools.product((0, 1), repeat=6):
+        tree.reset()
+        paid = np.array([tree.step(action)[1] for action in path], dtype=float)
+        leaves.append((1 - discount) * discount ** np.arange(6) @ paid)
     env = RandomWeights(tree, discount, mean=FRUIT_MEAN, covariance=FRUIT_DEVIATION**2)
-    return env, MDP(np.ones((1, len(leaves), 1)), discount, features=leaves)
+    return env, MDP(np.ones((1, len(leaves), 1)), discount, features=np.array(leaves))
 
 
 def share(row: str, seed: int) -> float:
