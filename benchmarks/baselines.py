@@ -22,7 +22,7 @@ def gap_closed(name: str, env_id: str, seed: int) -> float:
 
 if __name__ == "__main__":
     print(f"| baseline | {' | '.join(ENVIRONMENTS)} |\n|---|--:|--:|")
-    for baseline in BASELINES:
+    for baseline in (name for name, each in BASELINES.items() if not each.is_robust):
         cells = []
         for environment in ENVIRONMENTS:
             shares = Parallel(-1)(delayed(gap_closed)(baseline, environment, s) for s in range(5))

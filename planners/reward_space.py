@@ -1,5 +1,6 @@
 """The entries of an MDP's reward vector, and how users' labels find them."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -80,7 +81,7 @@ class RewardSpace(ABC):
     def sources(self, name: str, layout: Layout) -> Indices | None:
         """Where each entry stands in a given vector, or −1. None if all are in their places."""
         places = self._by_label(name, layout.labels) if layout.labels else None
-        n_given = int(np.prod(layout.shape))
+        n_given = math.prod(layout.shape)
         if places is None:
             if layout.shape not in self.shapes:
                 raise ValueError(
