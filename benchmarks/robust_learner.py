@@ -58,9 +58,9 @@ def share(row: str, seed: int) -> float:
 
 
 def time_ratio(env: gym.Env) -> float:
-    """Processor time against plain PPO's, as the least of three turns each."""
+    """Processor time against plain PPO's, as the least of five turns each."""
     times: dict[str, list[float]] = {"ppo": [], "robust-ppo": []}
-    for name in [*times] * 3:
+    for name in [*times] * 5:
         started = time.process_time()
         train_baseline(name, env, 40_000)
         times[name].append(time.process_time() - started)
@@ -89,7 +89,8 @@ if __name__ == "__main__":
         shares = [share(row, seed) for seed in range(N_SEEDS)]
         print(f"| {row} | {np.median(shares):.1%} | {min(shares):.1%} |", flush=True)
     if "time" in chosen:
-        for env in (gym.make("SkewedMachineReplacement-v0"), fruit_tree()[0]):
+        machines = map(gym.make, ("SkewedMachineReplacement-v0", "MachineReplacement-v0"))
+        for env in (*machines, fruit_tree()[0]):
             print(f"{env.unwrapped.spec.id}: {time_ratio(env):.2f} times PPO's time", flush=True)
     if "continuous" in chosen:
         continuous()
