@@ -12,7 +12,7 @@ import mo_gymnasium
 import numpy as np
 import torch
 
-from drccmdp_gym import RandomWeights, certify_agent, train_baseline
+from drccmdp_gym import RandomRewards, RandomWeights, certify_agent, train_baseline
 from planners import MDP, Expectation, KnownMoments, SampleCVaR, Wasserstein, certify, plan
 
 N_SEEDS = 5
@@ -23,6 +23,7 @@ ROWS = {
     "skewed machine, Wasserstein": ("wasserstein", 0.05, 200_000),
     "skewed machine, sample CVaR": ("cvar", 0.05, 200_000),
     "fruit tree, known moments": ("moments", 0.1, 150_000),
+    "frozen lake, known moments": ("moments", 0.1, 200_000),
 }
 
 
@@ -42,6 +43,9 @@ def share(row: str, seed: int) -> float:
     kind, epsilon, timesteps = ROWS[row]
     if row.startswith("fruit"):
         env, mdp = fruit_tree()
+    elif row.startswith("frozen"):
+        env = RandomRewards(gym.make("FrozenLake-v1"), 0.95)
+        mdp = env.mdp
     else:
         env = gym.make("SkewedMachineReplacement-v0")
         mdp = env.unwrapped.mdp
