@@ -4,7 +4,7 @@ import argparse
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks import cone, features, simulation, time_limits, wasserstein
+from benchmarks import cone, features, large_log, simulation, time_limits, wasserstein
 from benchmarks.harness import collect
 
 BENCHMARKS = {
@@ -21,6 +21,8 @@ BENCHMARKS = {
     "features-million": features.million_moments,
     "features-cvar": features.million_cvar,
     "features-wasserstein": features.wasserstein,
+    "log-sparse": large_log.few_successors,
+    "log-dense": large_log.many_successors,
     "time-limits": time_limits.overruns,
     "stepping": simulation.stepping,
     "rollouts": simulation.rollouts,

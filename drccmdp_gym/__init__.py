@@ -4,6 +4,7 @@ Importing the package registers its environments.
 """
 
 from drccmdp_gym.agents.behaviour import policy_of
+from drccmdp_gym.agents.collecting import collect_log
 from drccmdp_gym.agents.policy_agent import PolicyAgent
 from drccmdp_gym.baselines import robust_vec_env, train_baseline
 from drccmdp_gym.envs.toy_text import mdp_from_env
@@ -13,7 +14,7 @@ from drccmdp_gym.evaluation.certificates import Certificate, certify_agent
 from drccmdp_gym.evaluation.out_of_sample import evaluate
 from drccmdp_gym.evaluation.statistics import Evaluation
 from drccmdp_gym.experiment.comparison import compare
-from drccmdp_gym.files import read_features, read_mdp, read_samples
+from drccmdp_gym.files import read_features, read_log, read_mdp, read_samples
 from drccmdp_gym.files.plans import load_plan, save_plan
 from drccmdp_gym.rewards import Family, Mixture, Resampled, Shifted
 from drccmdp_gym.study import StudyResult, load_study, run_study
@@ -30,6 +31,7 @@ __all__ = [
     "Shifted",
     "StudyResult",
     "certify_agent",
+    "collect_log",
     "compare",
     "evaluate",
     "load_plan",
@@ -37,6 +39,7 @@ __all__ = [
     "mdp_from_env",
     "policy_of",
     "read_features",
+    "read_log",
     "read_mdp",
     "read_samples",
     "robust_vec_env",

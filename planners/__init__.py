@@ -11,6 +11,8 @@ from planners.calibration import Calibration, calibrate
 from planners.covariance import FactorCovariance
 from planners.distributions import Atoms
 from planners.errors import NoGuaranteeError
+from planners.logs.log import Log
+from planners.logs.planning import certify_from_log, plan_from_log
 from planners.mdp import MDP
 from planners.planning import Plan, certify, plan, risk, worst_case
 
@@ -26,6 +28,7 @@ __all__ = [
     "FactorCovariance",
     "Gaussian",
     "KnownMoments",
+    "Log",
     "NoGuaranteeError",
     "PhiDivergence",
     "Plan",
@@ -34,7 +37,9 @@ __all__ = [
     "Wasserstein",
     "calibrate",
     "certify",
+    "certify_from_log",
     "plan",
+    "plan_from_log",
     "risk",
     "worst_case",
 ]

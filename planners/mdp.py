@@ -14,7 +14,7 @@ import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from planners import checks
+from planners import checks, layouts
 from planners.arrays import Array, Indices, Mask, one_hot
 from planners.features import FeatureMap
 from planners.labels import (
@@ -30,6 +30,9 @@ from planners.labels import (
 from planners.markov import DENSE_STATES, Chain
 from planners.pair_space import LabelIndex, PairSpace
 from planners.reward_space import FeatureSpace, RewardSpace
+
+#: The most pairs that ids in a file or a log may imply.
+MAX_PAIRS = 50_000_000
 
 
 class MDP:
@@ -107,24 +110,83 @@ class MDP:
         initial: ArrayLike | None = None,
         available: ArrayLike | None = None,
     ) -> "MDP":
-        """From pymdptoolbox's layout: an (A, S, S) array, or one (S, S) matrix an action."""
-        expected = "transitions must be (A, S, S), or a list of one (S, S) matrix an action"
-        try:
-            blocks = [
-                sparse.csr_array(
-                    block if sparse.issparse(block) else checks.real_array("a matrix", block),
-                    dtype=np.float64,
-                )
-                for block in transitions
-            ]
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{expected}: {error}") from None
-        shapes = sorted({block.shape for block in blocks})
-        if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:
-            raise ValueError(f"{expected}; got matrices of shapes {shapes}")
-        stacked = sparse.vstack(blocks, format="csr")
-        pair_order = np.arange(stacked.shape[0]).reshape(len(blocks), -1).T.ravel()
-        return cls(stacked[pair_order], discount, initial, available)
+        """From pymdptoolbox's layout. ``mean_rewards`` then reads its rewards.
+
+        Args:
+            transitions: (A, S, S), or a list of one (S, S) matrix an action, dense or sparse.
+            discount: In [0, 1).
+            initial: (S,) the start distribution, or one start state. Uniform by default.
+            available: (S, A) the actions on offer.
+
+        Example:
+            >>> MDP.from_mdptoolbox([np.eye(3), np.eye(3)], 0.9).shape
+            (3, 2)
+        """
+        return cls(layouts.by_pair("transitions", transitions), discount, initial, available)
+
+    @classmethod
+    def from_quantecon(
+        cls,
+        R: Any,
+        Q: Any,
+        beta: float,
+        s_indices: ArrayLike | None = None,
+        a_indices: ArrayLike | None = None,
+        *,
+        initial: ArrayLike | None = None,
+    ) -> tuple["MDP", Array]:
+        """The MDP and its mean rewards (S·A,), from the arguments of QuantEcon's ``DiscreteDP``.
+
+        Args:
+            R: (S, A) rewards, with −inf for a banned action; or (L,) for the L pairs on offer.
+            Q: (S, A, S) transitions; or (L, S), dense or sparse.
+            beta: The discount.
+            s_indices: (L,) each listed pair's state.
+            a_indices: (L,) each listed pair's action.
+            initial: (S,) the start distribution, or one start state. Uniform by default.
+
+        Example:
+            >>> mdp, mean = MDP.from_quantecon([[3, -np.inf]], np.ones((1, 2, 1)), 0.9)
+            >>> mdp.available.tolist(), mean.tolist()
+            ([[True, False]], [3.0, 0.0])
+        """
+        if s_indices is not None or a_indices is not None:
+            R, Q = layouts.from_listed_pairs(R, Q, s_indices, a_indices)
+        if (table := checks.real_array("R", R)).ndim != 2:
+            raise ValueError("R must be (S, A), or else come with s_indices and a_indices")
+        mdp = cls(Q, beta, initial, table != -np.inf)
+        return mdp, mdp.pair_space.vector("R", table)
+
+    def mean_rewards(self, rewards: Any) -> Array:
+        """Each pair's mean reward (S·A,), from any of pymdptoolbox's layouts.
+
+        Args:
+            rewards: (S,) on states, (S, A) on pairs, or on moves: (A, S, S), or a list of one
+                (S, S) matrix an action.
+
+        Example:
+            >>> MDP(np.full((2, 1, 2), 0.5), 0.9).mean_rewards([[[0, 2], [4, 6]]])
+            array([1., 5.])
+        """
+        if is_pandas(rewards):
+            return self.pair_space.vector("rewards", rewards)
+        return np.where(self.available.ravel(), layouts.mean_by_pair(rewards, self.transitions), 0)
+
+    def replaced(self, **changes: Any) -> "MDP":
+        """The same MDP with some of the constructor's arguments changed."""
+        arguments = {
+            "transitions": self.transitions,
+            "discount": self.discount,
+            "initial": self.initial,
+            "available": self.available,
+            "state_labels": self.state_labels,
+            "action_labels": self.action_labels,
+            "terminal": self.terminal,
+            "features": self.features,
+            "known_rewards": self.feature_map.known,
+            "feature_labels": None if self.features is None else self.feature_labels,
+        }
+        return MDP(**arguments | changes)
 
     def __repr__(self) -> str:
         sizes = f"n_states={self.n_states}, n_actions={self.n_actions}"
@@ -196,6 +258,8 @@ class MDP:
     def checked_policy(self, policy: ArrayLike) -> Array:
         """``policy`` renormalised, once it is known to fit this MDP and its available actions."""
         table = checks.policy_table(self._in_order("policy", policy))
+        if table.shape == (self.n_observed_states, self.n_actions) and self.terminal:
+            table = np.vstack([table, one_hot(self.available[-1:].argmax(axis=1), self.n_actions)])
         if table.shape != self.shape:
             raise ValueError(f"policy must have shape {self.shape}, got {table.shape}")
         forbidden = (table > 1e-9) & ~self.available

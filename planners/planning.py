@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -51,10 +52,13 @@ class Plan:
         occupancy: The policy's (S, A) occupancy.
         value: The guarantee, recomputed from ``policy``.
         upper_bound: A proven bound on what any policy can guarantee.
-        status: ``"optimal"`` if the two are within tolerance, else ``"feasible"``.
+        status: ``"optimal"`` if the two are within tolerance, else ``"feasible"``. A plan from a
+            log is ``"estimated"``: so are its value and its occupancy, and its bound is infinite.
         method: The algorithm that found the policy.
         seconds: The time that planning took.
-        epsilon: The risk level of the promise. None where a stored plan does not say.
+        epsilon: The risk level of the promise. None where a stored plan does not say, and for
+            a promise about the mean return.
+        notes: What an estimated plan takes for granted, in sentences.
     """
 
     policy: Array
@@ -65,6 +69,7 @@ class Plan:
     method: str
     seconds: float
     epsilon: float | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         # An edited policy would no longer be the one that the value belongs to.
@@ -164,14 +169,18 @@ def epsilon_for(policy: object, epsilon: float) -> float:
 
 def _totals(mdp: MDP, policy: ArrayLike | Plan) -> tuple[Array, float]:
     """ψ, and the known part of the return."""
+    occupancy = mdp.occupancy(table_of(policy)).ravel()
+    return mdp.feature_map.totals(occupancy), float(mdp.feature_map.known_part(occupancy))
+
+
+def table_of(policy: ArrayLike | Plan) -> Any:
     if callable(policy) or hasattr(policy, "predict"):
         raise ValueError(
             f"this takes a table of probabilities or a Plan, and got a {type(policy).__name__}. "
             "For a model or any other agent, use drccmdp_gym.certify_agent(agent, env, ambiguity), "
             "or get its table from drccmdp_gym.policy_of(agent, env)"
         )
-    occupancy = mdp.occupancy(policy.policy if isinstance(policy, Plan) else policy).ravel()
-    return mdp.feature_map.totals(occupancy), float(mdp.feature_map.known_part(occupancy))
+    return policy.policy if isinstance(policy, Plan) else policy
 
 
 def fitted_set(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:

@@ -26,6 +26,7 @@ EXPECTED = {
     "bus_engines.py": "KnownMoments: replace from state 64, promising -0.321020",
     "from_prices.py": "robust: guarantees 73.19 a day",
     "fruit_tree.py": "robust-ppo can promise",
+    "from_log.py": "and the best is 18.40",
     "from_csv.py": "worn {'run': 0.0, 'service': 1.0}",
 }
 
@@ -64,7 +65,7 @@ def test_study_files_are_valid():
         *ROOT.glob("examples/*.toml"),
         *map(tomllib.loads, blocks(ROOT / "docs/studies.md", "toml")),
     ]
-    assert [len(definition.load(study).methods) for study in studies] == [13, 13, 6]
+    assert [len(definition.load(study).methods) for study in studies] == [13, 13, 13, 6]
 
 
 @pytest.mark.parametrize("package", [planners, drccmdp_gym])

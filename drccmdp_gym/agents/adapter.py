@@ -10,7 +10,7 @@ import numpy as np
 from drccmdp_gym.agents.actors import Actor, CallActor, TableActor
 from drccmdp_gym.agents.policy_agent import PolicyAgent
 from drccmdp_gym.envs.episodes import indices_below
-from drccmdp_gym.envs.model import model_of
+from drccmdp_gym.envs.model import model_of, table_of
 from planners import Plan, checks
 from planners.arrays import Array, one_hot
 from planners.labels import is_pandas
@@ -56,7 +56,7 @@ def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Act
 
 
 def _checked_table(given: Any, env: gym.Env) -> Array:
-    mdp, spaces = model_of(env).table, (env.observation_space, env.action_space)
+    mdp, spaces = table_of(env), (env.observation_space, env.action_space)
     if not (is_pandas(given) or isinstance(given, list | tuple) or hasattr(given, "__array__")):
         raise ValueError(
             "an agent is a Plan, a table of probabilities, an array of actions, a function of the "
@@ -95,7 +95,7 @@ def one_hot_space(space: gym.Space) -> gym.Space:
 
 
 def _check_spaces(model: Any, env: gym.Env) -> None:
-    mdp, own, given = model_of(env).table, model.observation_space, env.observation_space
+    mdp, own, given = table_of(env), model.observation_space, env.observation_space
     if own == one_hot_space(given):
         given = own
     fits = type(own) is type(given) and own.shape == given.shape

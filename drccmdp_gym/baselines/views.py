@@ -54,6 +54,11 @@ class TrainingView(gym.Wrapper):
         return np.ones(gym.spaces.flatdim(self.action_space), bool) if mask is None else mask
 
 
+def training_limit(discount: float) -> int:
+    """For an environment with no time limit, whose reward vector would never be redrawn."""
+    return math.ceil(15 / (1 - discount))
+
+
 def views_of(env: gym.Env, n_envs: int, lifts: str = "none") -> list[TrainingView]:
     """``lifts`` says which time limits are set aside, as for ``staged``."""
     if not isinstance(env, gym.Env):
@@ -80,6 +85,5 @@ def views_of(env: gym.Env, n_envs: int, lifts: str = "none") -> list[TrainingVie
     # Where episodes can end, a shift would change the value of ending them.
     shift = 0.0 if can_end else float(paid.mean())
     scale = float(np.sqrt(np.mean((paid - shift) ** 2))) or 1.0
-    # Without resets, an episode's reward vector would never be redrawn.
-    limit = math.inf if limits_of(env, lifts).kept else math.ceil(15 / (1 - discount))
+    limit = math.inf if limits_of(env, lifts).kept else training_limit(discount)
     return [TrainingView(each, shift, scale, limit) for each in stages]

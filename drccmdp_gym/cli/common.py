@@ -42,6 +42,28 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add("--shrinkage", choices=SHRINKAGES, help="of an estimated covariance (default identity)")
 
 
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "your own tables", "text, gzipped text, .xlsx or .npz; FILE#SHEET picks a workbook's sheet"
+    ).add_argument
+    add(
+        "--features",
+        type=Path,
+        metavar="FILE",
+        help="a row for each state and action and a column for each uncertain price; the rewards "
+        "in --mdp are then the known part",
+    )
+    add("--samples", type=Path, metavar="FILE", help="observed reward vectors")
+    add("--initial", metavar="STATE|FILE", help="the start: a state's id, or a table of weights")
+    add("--outcome", help="the model to read, where --mdp has an idoutcome column")
+    add("--encoding", help="of the files, where detection should not be trusted")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="where the numbers leave it open")
+
+
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"encoding": arguments.encoding, "decimal": arguments.decimal}
+
+
 def set_options(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in _SET_OPTIONS}
     return {name: value for name, value in given.items() if value is not None}

@@ -23,7 +23,6 @@ from planners import checks
 from planners.ambiguity.named import NAMED_SETS
 
 _WORST_CASE = "worst-case"
-_NOTE = "Planners know the transitions; baselines do not, and learn from steps alone."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="certifies agents, and trains robust-ppo (default known-moments)",
     )
     add("--timesteps", type=common.positive, default=DEFAULT_TIMESTEPS, help="for each baseline")
+    add(
+        "--from-log",
+        action="store_true",
+        help="give planners a log of --timesteps random steps, in place of the transitions",
+    )
     add("--n-draws", type=common.positive, default=10_000, help="fresh reward vectors to test on")
     add("--n-samples", type=common.positive, help="give every method samples, not the true rewards")
     add("--evaluation", choices=METHODS, help=f"default rollout; exact under {_WORST_CASE}")
@@ -89,6 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
         options=common.set_options(arguments),
         episode=arguments.episode,
         deterministic=arguments.deterministic,
+        from_log=arguments.from_log,
     )
     started = time.perf_counter()
 
@@ -101,8 +106,10 @@ def run(arguments: argparse.Namespace) -> int:
     )
     if settings.n_samples:
         title += f", fitted to {settings.n_samples:,} samples"
+    if settings.from_log:
+        title += ", planned from a log (measured confidence)"
     if arguments.json:
-        header = {"env": arguments.env, "rewards": arguments.rewards, "note": _NOTE}
+        header = {"env": arguments.env, "rewards": arguments.rewards, "note": _note(settings)}
         print(json.dumps(header | asdict(settings) | {"rows": [_fields(row) for row in rows]}))
     else:
         print(_report(title, rows, settings))
@@ -117,6 +124,15 @@ def _names(text: str) -> list[str]:
         return [text]
     names = text.replace(",", " ").split()
     return [name if "." in name or ":" in name else name.lower() for name in names]
+
+
+def _note(settings: Settings) -> str:
+    if not settings.from_log:
+        return "Planners know the transitions; baselines do not, and learn from steps alone."
+    return (
+        f"Planners had a log of {settings.timesteps:,} random steps, as many as baselines train "
+        "for. Their promises are estimated, with a confidence of 90% that is measured, not proven."
+    )
 
 
 def _fields(row: Row) -> dict[str, Any]:
@@ -140,7 +156,9 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
     parts = [f"{title}\n{target}", common.text_table(table)]
     if unproven := [row.method for row in rows if row.status == "feasible"]:
         parts.append(f"Valid, but not proven to be the best promise: {', '.join(unproven)}.")
-    if estimated := [row.method for row in rows if row.status == "estimated"]:
+    if settings.from_log:
+        parts.append(textwrap.fill(_note(settings), 88))
+    if estimated := [row.method for row in rows if row.status == "estimated" and not row.from_log]:
         parts.append(f"Estimated from episodes, with about 95% confidence: {', '.join(estimated)}.")
     if noisy := [row.method for row in rows if row.evaluation.needs_more_episodes]:
         advice = (
@@ -162,7 +180,9 @@ def _report(title: str, rows: list[Row], settings: Settings) -> str:
         own_set = ", or for cvar-ppo under cvar" * any(row.method == "cvar-ppo" for row in rows)
         parts.append(
             f"* An agent promises nothing by itself. This is the guarantee certified for it\n"
-            f"  under {settings.ambiguity}{own_set}.\n{_NOTE}"
+            f"  under {settings.ambiguity}{own_set}."
+            + f"\n{_note(settings)}"
+            * (not settings.from_log)
         )
         parts.append(_promise_table(baselines, settings))
         if baselines[0].rate_at:

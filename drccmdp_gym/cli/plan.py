@@ -1,4 +1,4 @@
-"""Find the policy with the best promise, for an environment or for your own MDP and samples."""
+"""Find the policy with the best promise, for an environment, your own MDP and samples, or a log."""
 
 import argparse
 import json
@@ -6,36 +6,29 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from drccmdp_gym.cli import common
+from drccmdp_gym.cli.plan_report import plan_report
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.experiment.training_data import TrainingData
-from drccmdp_gym.files import read_features, read_mdp, read_samples
+from drccmdp_gym.files import read_features, read_log, read_mdp, read_samples
 from drccmdp_gym.files.plans import plan_fields, save_plan
-from planners import MDP, Expectation, Plan, calibrate, plan
+from drccmdp_gym.files.text import split_title
+from planners import MDP, Expectation, Log, Plan, calibrate, plan, plan_from_log
 from planners.ambiguity.named import NAMED_SETS, named_set
 from planners.planning import METHODS
 
-_STATES_SHOWN = 50
+_TOLERANCE = 1e-6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--env", metavar="ID", help="ours, or any with a P table")
     source.add_argument("--mdp", type=Path, metavar="FILE", help="a table; needs --discount")
+    source.add_argument(
+        "--log", type=Path, metavar="FILE", help="a row for each transition; needs --discount"
+    )
     add = parser.add_argument
-    add(
-        "--features",
-        type=Path,
-        metavar="FILE",
-        help="a row for each state and action and a column for each uncertain price; the rewards "
-        "in --mdp are then the known part",
-    )
-    add(
-        "--samples", type=Path, metavar="FILE", help="observed reward vectors to build the set from"
-    )
     add(
         "--ambiguity",
         metavar="NAME",
@@ -50,60 +43,55 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="choose the set's size from --samples (default 0.9, and bounded-covariance)",
     )
     add("--method", choices=METHODS, default="auto", help="reference is the paper's own program")
-    add("--tolerance", type=float, default=1e-6, help="the relative gap that counts as optimal")
+    add(
+        "--tolerance",
+        type=float,
+        default=_TOLERANCE,
+        help="the relative gap that counts as optimal",
+    )
     add("--time-limit", type=float, default=60.0, metavar="SECONDS", help="default 60")
     add("--progress", action="store_true", help="show the gap closing, on standard error")
     add("--out", type=Path, metavar="FILE", help="save the plan as JSON")
-    add("--outcome", help="the model to read, where --mdp has an idoutcome column")
-    add("--encoding", help="of the files, where detection should not be trusted")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="where the numbers leave it open")
     common.add_model_arguments(parser)
+    common.add_file_arguments(parser)
+    add = parser.add_argument_group("options of --log").add_argument
+    add("--confidence", type=float, help="the share of logs on which the promise holds (0.9)")
+    add("--lowest-reward", type=float, help="what an unseen step pays (the log's lowest)")
+    add("--n-states", type=common.positive, help="where the log may have missed some")
+    add("--n-actions", type=common.positive, help="the same")
 
 
 def run(arguments: argparse.Namespace) -> int:
     common.check_destination(arguments.out)
-    for source in (arguments.mdp, arguments.features, arguments.samples):
+    for name in ("mdp", "log", "features", "samples", "initial"):
+        given = getattr(arguments, name)
+        source = given and Path(split_title(given)[0])
         if source and arguments.out and source.resolve() == arguments.out.resolve():
             raise ValueError(f"--out would overwrite the input {source}; choose another file")
-    name = arguments.ambiguity or _default_set(arguments)
-    options = common.set_options(arguments)
+    if arguments.env is None and (arguments.discount is None or arguments.env_option):
+        raise ValueError(
+            f"--{'log' if arguments.log else 'mdp'} needs --discount, such as --discount 0.9, and "
+            "takes no --env-option"
+        )
+    if arguments.features is not None and arguments.samples is None and arguments.env is None:
+        raise ValueError("--features needs --samples, with a column for each feature's price")
+    name, options = arguments.ambiguity or _default_set(arguments), common.set_options(arguments)
     settings = {"ambiguity": name, "epsilon": arguments.epsilon} | named_set(name).settings(options)
-    mdp, mean, data = _model(arguments)
-    samples = None
-    if arguments.samples is not None:
-        samples = read_samples(
-            arguments.samples, mdp, encoding=arguments.encoding, decimal=arguments.decimal
-        )
-    if arguments.calibrate is not None:
-        result, chosen = _calibrated(arguments, mdp, samples, name, options)
-        settings |= chosen
+    log = None
+    if arguments.log is None:
+        result, mdp, chosen = _from_model(arguments, name, options)
     else:
-        if samples is not None:
-            ambiguity = named_set(name).from_samples(samples, **options)
-        elif data is not None:
-            ambiguity = data.ambiguity(name, options)
-        elif name == "expectation":
-            ambiguity = Expectation(mean)
-        else:
-            raise ValueError(f"{name} needs --samples: an MDP file holds only mean rewards")
-        result = plan(
-            mdp,
-            ambiguity,
-            arguments.epsilon,
-            method=arguments.method,
-            tolerance=arguments.tolerance,
-            time_limit=arguments.time_limit,
-            progress=arguments.progress,
-        )
-    settings["discount"] = mdp.discount
+        result, log, chosen = _from_log(arguments, name, options)
+        mdp, settings = log.frame, settings if arguments.samples else {}
+    settings |= chosen
     if arguments.out is not None:
         save_plan(result, arguments.out, mdp=mdp, settings=settings)
         print(f"saved {arguments.out}", file=sys.stderr)
-    print(
-        json.dumps(plan_fields(result, mdp, settings))
-        if arguments.json
-        else _report(result, mdp, settings)
-    )
+    if arguments.json:
+        visits = {} if log is None else {"visits": log.visits.tolist()}
+        print(json.dumps(plan_fields(result, mdp, settings) | visits))
+    else:
+        print(plan_report(result, mdp, settings, log))
     return 0
 
 
@@ -113,30 +101,99 @@ def _default_set(arguments: argparse.Namespace) -> str:
     return "known-moments" if arguments.env or arguments.samples else "expectation"
 
 
+def _from_model(
+    arguments: argparse.Namespace, name: str, options: dict[str, Any]
+) -> tuple[Plan, MDP, dict[str, Any]]:
+    _refuse(arguments, "goes with --log", "confidence", "lowest_reward", "n_states", "n_actions")
+    mdp, mean, data = _model(arguments)
+    samples = None
+    if arguments.samples is not None:
+        samples = read_samples(arguments.samples, mdp, **common.reading(arguments))
+    if arguments.calibrate is not None:
+        result, chosen = _calibrated(arguments, mdp, samples, name, options)
+        return result, mdp, chosen | {"discount": mdp.discount}
+    if samples is not None:
+        ambiguity = named_set(name).from_samples(samples, **options)
+    elif data is not None:
+        ambiguity = data.ambiguity(name, options)
+    elif name == "expectation":
+        ambiguity = Expectation(mean)
+    else:
+        raise ValueError(f"{name} needs --samples: an MDP file holds only mean rewards")
+    result = plan(
+        mdp,
+        ambiguity,
+        arguments.epsilon,
+        method=arguments.method,
+        tolerance=arguments.tolerance,
+        time_limit=arguments.time_limit,
+        progress=arguments.progress,
+    )
+    return result, mdp, {"discount": mdp.discount}
+
+
 def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, TrainingData | None]:
     if arguments.env is not None:
-        if arguments.outcome is not None or arguments.features is not None:
-            raise ValueError("--outcome and --features go with --mdp")
+        _refuse(arguments, "goes with --mdp", "outcome", "features")
         model = model_of(make_env(arguments.env, **common.env_options(arguments)))
         mdp, rewards = model.mdp, model.rewards
+        if arguments.initial is not None:
+            mdp = mdp.replaced(initial=_start(arguments, mdp))
         return mdp, rewards.mean, TrainingData(rewards, None, arguments.seed)
-    if arguments.discount is None or arguments.env_option:
-        raise ValueError(
-            "--mdp needs --discount, such as --discount 0.9, and takes no --env-option"
-        )
     mdp, mean = read_mdp(
         arguments.mdp,
         arguments.discount,
         outcome=arguments.outcome,
-        encoding=arguments.encoding,
-        decimal=arguments.decimal,
+        initial=arguments.initial,
+        **common.reading(arguments),
     )
     if arguments.features is not None:
-        if arguments.samples is None:
-            raise ValueError("--features needs --samples, with a column for each feature's price")
-        reading = {"encoding": arguments.encoding, "decimal": arguments.decimal}
-        mdp = read_features(arguments.features, mdp, mean, **reading)
+        mdp = read_features(arguments.features, mdp, mean, **common.reading(arguments))
     return mdp, mean, None
+
+
+def _from_log(
+    arguments: argparse.Namespace, name: str, options: dict[str, Any]
+) -> tuple[Plan, Log, dict[str, Any]]:
+    _refuse(arguments, "does not go with --log", "outcome", "calibrate")
+    if arguments.method != "auto" or arguments.progress or arguments.tolerance != _TOLERANCE:
+        raise ValueError("--method, --tolerance and --progress do not go with --log")
+    reading, ambiguity = common.reading(arguments), None
+    log = read_log(
+        arguments.log, n_states=arguments.n_states, n_actions=arguments.n_actions, **reading
+    )
+    if arguments.features is not None:
+        log = read_features(arguments.features, log, **reading)
+    if arguments.samples is not None:
+        samples = read_samples(arguments.samples, log, **reading)
+        ambiguity = named_set(name).from_samples(samples, **options)
+    elif name != "expectation":
+        raise ValueError(f"{name} needs --samples; without them, the log's own rewards count")
+    confidence = 0.9 if arguments.confidence is None else arguments.confidence
+    result = plan_from_log(
+        log,
+        arguments.discount,
+        ambiguity,
+        arguments.epsilon,
+        confidence=confidence,
+        initial=None if arguments.initial is None else _start(arguments, log.frame),
+        seed=arguments.seed,
+        lowest_reward=arguments.lowest_reward,
+        time_limit=arguments.time_limit,
+    )
+    return result, log, {"confidence": confidence, "discount": arguments.discount}
+
+
+def _start(arguments: argparse.Namespace, mdp: MDP) -> Any:
+    from drccmdp_gym.files import start_table
+
+    return start_table.read(arguments.initial, mdp.state_labels, arguments.decimal)
+
+
+def _refuse(arguments: argparse.Namespace, reason: str, *names: str) -> None:
+    for name in names:
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} {reason}")
 
 
 def _calibrated(
@@ -155,30 +212,3 @@ def _calibrated(
         **options,
     )
     return found.plan, {found.parameter: found.size, "confidence": arguments.calibrate}
-
-
-def _report(result: Plan, mdp: MDP, settings: dict[str, Any]) -> str:
-    lines = [
-        ", ".join(
-            f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
-            for key, value in settings.items()
-        ),
-        f"value {result.value:.6f}, upper bound {result.upper_bound:.6f}: {result.status} "
-        f"({result.method}, {result.seconds:.3f} s)",
-        "",
-    ]
-    if mdp.features is not None:
-        totals = zip(mdp.feature_labels, mdp.feature_expectations(result), strict=True)
-        rows = [[str(name), f"{total:.6g}"] for name, total in totals]
-        lines += [common.text_table([["feature", "expectation"], *rows]), ""]
-    table = [["state", "action (probability)"]]
-    for state, row in zip(mdp.state_labels, result.policy[:_STATES_SHOWN], strict=False):
-        used = np.flatnonzero(row >= 5e-5).tolist()
-        table.append(
-            [str(state), ", ".join(f"{mdp.action_labels[a]} ({row[a]:.4f})" for a in used)]
-        )
-    width = max(len(state) for state, _ in table)
-    lines += [f"{state:<{width}}  {actions}" for state, actions in table]
-    if mdp.n_states > _STATES_SHOWN:
-        lines.append(f"and {mdp.n_states - _STATES_SHOWN:,} more states; see --json or --out")
-    return "\n".join(lines)

@@ -75,6 +75,11 @@ def model_of(env: Any) -> Model:
     )
 
 
+def table_of(env: Any) -> MDP | None:
+    """The MDP, for work that needs no reward distribution and so takes any environment."""
+    return model_of(env).table if model_layer(env) else None
+
+
 def copy_of(env: Any, rewards: Distribution | None = None) -> Any:
     """The same instance with a state of its own, and if they are given, with other rewards."""
     model = model_of(env)

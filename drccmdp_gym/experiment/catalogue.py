@@ -11,7 +11,7 @@ from typing import Any
 
 from drccmdp_gym.baselines.algorithms import BASELINES
 from drccmdp_gym.experiment.learners import learner_for
-from drccmdp_gym.experiment.methods import Agent, Method, Planner, Plugin, SavedModel
+from drccmdp_gym.experiment.methods import Agent, LogPlanner, Method, Planner, Plugin, SavedModel
 from planners import checks
 from planners.ambiguity.named import NAMED_SETS
 
@@ -33,10 +33,11 @@ def method_for(
     timesteps: int,
     folder: Path,
     certifier: tuple[str, dict[str, Any]],
+    from_log: bool,
 ) -> Method:
     """``entry`` names a set, a baseline, a saved model or a function, or is an agent or a function.
 
-    Files are relative to ``folder``.
+    Files are relative to ``folder``. With ``from_log``, planners get ``timesteps`` logged steps.
     """
     if isinstance(entry, str | PathLike):
         entry = str(entry)
@@ -47,10 +48,26 @@ def method_for(
         if ":" in entry:
             entry = _imported(entry, folder)
         elif checks.choice("method", entry, [*NAMED_SETS, *BASELINES]) in NAMED_SETS:
-            return Planner(name, setting, entry, options)
+            return _planner(entry, name, setting, dict(options), timesteps, from_log)
         else:
             return learner_for(entry, name, setting, {"timesteps": timesteps} | options, certifier)
+    if from_log and _is_plugin(entry):
+        raise ValueError(
+            f"{name} is given the MDP, and cannot be given a log. In a study, set from_log in the "
+            "options of the planners that should get one"
+        )
     return (Plugin if _is_plugin(entry) else Agent)(name, setting, entry, options)
+
+
+def _planner(
+    base: str, name: str, setting: str, options: dict[str, Any], timesteps: int, from_log: bool
+) -> Planner:
+    if not isinstance(from_log := options.pop("from_log", from_log), bool):
+        raise ValueError(f"from_log must be true or false, got {from_log!r}")
+    if not from_log:
+        return Planner(name, setting, base, options)
+    timesteps = options.pop("timesteps", timesteps)
+    return LogPlanner(name, setting, base, options, timesteps=timesteps)
 
 
 def _is_plugin(entry: Any) -> bool:

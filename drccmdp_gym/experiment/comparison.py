@@ -20,7 +20,7 @@ from drccmdp_gym.evaluation.statistics import Evaluation, satisfaction
 from drccmdp_gym.experiment.catalogue import method_for, name_of
 from drccmdp_gym.experiment.conditions import Drift, WorstCase
 from drccmdp_gym.experiment.learners import Baseline, RobustLearner
-from drccmdp_gym.experiment.methods import Agent, Method, Planner, require_table
+from drccmdp_gym.experiment.methods import Agent, LogPlanner, Method, Planner, require_table
 from drccmdp_gym.experiment.trial import Trial, check_instance, status_of
 from planners import AmbiguitySet, NoGuaranteeError, checks
 from planners.ambiguity.named import NAMED_SETS, named_set
@@ -51,6 +51,8 @@ class Settings:
     #: Also find what may be promised for one episode.
     episode: bool = False
     deterministic: bool | None = None
+    #: Give planners a log of ``timesteps`` steps, in place of the transitions.
+    from_log: bool = False
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,13 @@ class Row:
     rate_at: dict[str, float]
     #: Under attack: the guarantee in the attacked set.
     guarantee: float | None
+    #: Whether it is a planner that had a log. Its confidence is measured, not proven.
+    from_log: bool = False
 
     @property
     def is_certified(self) -> bool:
         """Whether the promise was found for it, because it makes none."""
-        return self.status in ("certified", "estimated")
+        return self.status in ("certified", "estimated") and not self.from_log
 
     def flat(self) -> dict[str, Any]:
         """Its fields and its evaluation's, without the values."""
@@ -105,6 +109,7 @@ def compare(
     deterministic: bool | None = None,
     seed: int = 0,
     progress: bool = False,
+    from_log: bool = False,
     **options: Any,
 ) -> "pd.DataFrame":
     """The table of ``drccmdp compare``, with a row for each method and the columns of its JSON.
@@ -125,6 +130,8 @@ def compare(
         deterministic: For your own agents, as in ``evaluate``.
         seed: Fixes every figure but the times.
         progress: Name each step on standard error.
+        from_log: Give the planners a log of ``timesteps`` random steps, in place of the
+            transitions. Their promises are then estimated, with a measured confidence of 90%.
         options: For whichever sets have them, such as ``radius``.
     """
     import pandas as pd
@@ -141,6 +148,7 @@ def compare(
         options=options,
         episode=episode,
         deterministic=deterministic,
+        from_log=from_log,
     )
 
     def announce(step: str) -> None:
@@ -242,6 +250,7 @@ class Comparison:
             certified={},
             rate_at={},
             guarantee=None,
+            from_log=isinstance(method, LogPlanner),
         )
         if not behaviour.no_exact_returns:
             exact = trial.score(result, promise, epsilon, condition)
@@ -293,7 +302,16 @@ def _methods(chosen: Sequence[Any] | Mapping[str, Any], settings: Settings) -> l
     if not named:
         raise ValueError("methods needs at least one name")
     methods = [
-        method_for(entry, name, "", {}, settings.timesteps, Path(), (settings.ambiguity, {}))
+        method_for(
+            entry,
+            name,
+            "",
+            {},
+            settings.timesteps,
+            Path(),
+            (settings.ambiguity, {}),
+            settings.from_log,
+        )
         for name, entry in named
     ]
     if settings.deterministic is None:

@@ -11,7 +11,7 @@ from drccmdp_gym.baselines import train_baseline
 from drccmdp_gym.baselines.algorithms import BASELINES
 from drccmdp_gym.envs.model import copy_of, model_of
 from drccmdp_gym.evaluation.pool import N_GROUPS, exposure_of
-from drccmdp_gym.experiment.methods import CALIBRATED, Fit, Method, Proposal
+from drccmdp_gym.experiment.methods import CALIBRATED, Fit, Method, Proposal, size_of
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.randomness.streams import stream
 from drccmdp_gym.rewards import Resampled
@@ -86,8 +86,7 @@ class RobustLearner(Baseline):
             return fitted.guarantee(exposure.totals, epsilon) + exposure.known
 
         behaviour, curve = self._trained(env, data, guarantee, ambiguity=ambiguity, epsilon=epsilon)
-        size = getattr(ambiguity, "radius", getattr(ambiguity, "scale", None))
-        return Fit([Proposal(behaviour, size=size, target=self.target)], curve)
+        return Fit([Proposal(behaviour, size=size_of(ambiguity), target=self.target)], curve)
 
 
 def learner_for(

@@ -11,11 +11,14 @@ import gymnasium as gym
 
 from drccmdp_gym.agents.adapter import actor_of, plan_of
 from drccmdp_gym.agents.behaviour import Behaviour
+from drccmdp_gym.agents.collecting import collect_log
+from drccmdp_gym.baselines.views import training_limit
 from drccmdp_gym.envs.model import NO_TABLE, model_of
+from drccmdp_gym.envs.stage import limits_of
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.randomness.global_state import private_global_state
 from drccmdp_gym.randomness.streams import stream
-from planners import AmbiguitySet, Plan, calibrate, checks, plan
+from planners import AmbiguitySet, Plan, calibrate, checks, plan, plan_from_log
 from planners.ambiguity.named import NAMED_SETS
 from planners.calibration import size_parameter
 from planners.extras import optional_module
@@ -64,6 +67,8 @@ class Method(ABC):
 
     #: Whether it acts in the environment, and is not given the MDP.
     learns: ClassVar[bool] = False
+    #: Whether it depends on more of the environment than its model, though it does not learn.
+    steps_env: ClassVar[bool] = False
     #: Whether one fit serves every ε.
     ignores_epsilon: ClassVar[bool] = False
 
@@ -100,7 +105,7 @@ class Planner(Method):
         if calibrated is None:
             ambiguity = self.ambiguity(data)
             result = plan(mdp, ambiguity, epsilon, time_limit=controls.get("time_limit", 60))
-            size = getattr(ambiguity, "radius", getattr(ambiguity, "scale", None))
+            size = size_of(ambiguity)
         else:
             controls |= {"parameter": calibrated, "seed": stream(data.seed, "calibration")}
             found = calibrate(mdp, data.samples, self.base, epsilon, **controls, **options)
@@ -117,6 +122,31 @@ class Planner(Method):
         calibrated = next((key for key, value in options.items() if value == CALIBRATED), None)
         options.pop(calibrated or "", None)
         return options, controls, calibrated
+
+
+@dataclass(frozen=True)
+class LogPlanner(Planner):
+    """It gets a log of random actions in place of the transitions and the start."""
+
+    timesteps: int = field(kw_only=True)
+
+    steps_env = True
+
+    def check(self, env: gym.Env, data: TrainingData) -> None:
+        checks.count("timesteps", self.timesteps)
+        if self._parts()[2] is not None:
+            raise ValueError(f"calibration needs the transitions; give {self.name}'s set a size")
+        super().check(env, data)
+
+    def _propose(self, env: gym.Env, data: TrainingData, epsilon: float) -> Proposal:
+        model, ambiguity = model_of(env), self.ambiguity(data)
+        # Its episodes are as long as the learners'.
+        length = limits_of(env, "none").kept or training_limit(model.discount)
+        log = collect_log(model.bare_env(), self.timesteps, seed=data.seed, episode_steps=length)
+        controls: dict[str, Any] = self._parts()[1] | {"seed": stream(data.seed, "log plan")}
+        result = plan_from_log(log, model.discount, ambiguity, epsilon, **controls)
+        behaviour = _in_model(result.policy, env)
+        return Proposal(behaviour, result.value, result.status, size_of(ambiguity))
 
 
 class Agent(Method):
@@ -187,6 +217,10 @@ class Plugin(Method):
         if not promise:
             return Proposal(behaviour)
         return Proposal(behaviour, checks.number("the promise", *promise), "claimed")
+
+
+def size_of(ambiguity: AmbiguitySet) -> float | None:
+    return getattr(ambiguity, "radius", getattr(ambiguity, "scale", None))
 
 
 def require_table(name: str, env: gym.Env) -> None:

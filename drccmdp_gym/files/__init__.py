@@ -1,72 +1,170 @@
-"""Reading users' MDPs and samples. pandas loads only when a table is read."""
+"""Reading users' MDPs, features, samples and logs. pandas loads only when a table is read."""
+
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from numpy.typing import ArrayLike
 
 from drccmdp_gym.files.text import FilePath
-from planners import MDP
+from planners import MDP, Log
 from planners.arrays import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from drccmdp_gym.files.sources import Source
+
+Table: TypeAlias = "FilePath | pd.DataFrame"
+Model = TypeVar("Model", MDP, Log)
 
 
 def read_mdp(
-    path: FilePath,
+    path: Table,
     discount: float,
     *,
     outcome: int | str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
+    initial: Any = None,
 ) -> tuple[MDP, Array]:
-    """An MDP with a uniform start, and its flat mean rewards, from a table of transitions.
+    """An MDP and its mean rewards (S·A,), from a table with a row for each transition.
 
-    The columns are ``idstatefrom, idaction, idstateto, probability, reward``. The file's ids become
-    ``mdp.state_labels`` and ``mdp.action_labels``.
+    The columns are state, action, next state, probability and reward, under any of their usual
+    names. The table's ids become ``mdp.state_labels`` and ``mdp.action_labels``.
 
     Args:
+        path: A text table, which may be gzipped; an Excel workbook; an ``.npz``; or a DataFrame.
+        discount: In [0, 1).
         outcome: The model to read, where an ``idoutcome`` column tells several apart.
         encoding: The file's encoding, where detection should not be trusted.
         decimal: ``"."`` or ``","``, where the numbers leave it open.
-    """
-    from drccmdp_gym.files import mdp_table
+        sheet: The title of a workbook's sheet, where several could be meant.
+        initial: The start: a state's id, (S,) probabilities, a dictionary of weights by id, or a
+            table with the columns state and weight. Uniform by default.
 
-    return mdp_table.read(path, discount, outcome, encoding, decimal)
+    Example:
+        >>> mdp, mean = read_mdp("examples/data/pump.csv", 0.9, initial="good")
+        >>> mdp.action_labels
+        ('run', 'service')
+    """
+    from drccmdp_gym.files import mdp_table, start_table
+
+    mdp, mean = mdp_table.read(_source(path, encoding, decimal, sheet), discount, outcome)
+    if initial is not None:
+        mdp = mdp.replaced(initial=start_table.read(initial, mdp.state_labels, decimal))
+    return mdp, mean
 
 
 def read_features(
-    path: FilePath,
-    mdp: MDP,
+    path: Table,
+    mdp: Model,
     known_rewards: ArrayLike | None = None,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> MDP:
-    """``mdp`` with the features in a table, as in ``read_features(path, *read_mdp(...))``.
+    sheet: str | None = None,
+) -> Model:
+    """``mdp`` with the features in a table.
 
-    The columns are ``state``, ``action`` and one for each feature, whose header is its name.
+    The columns are state, action and one for each feature, whose header is its name.
 
     Args:
+        path: A table, as for ``read_mdp``. An ``.npz`` may hold ``features`` (S, A, k) instead.
+        mdp: The MDP, or the log, whose states and actions the table names.
         known_rewards: (S·A,) or (S, A): the part of the rewards that is certain.
-        encoding: As for ``read_mdp``.
-        decimal: The same.
+        encoding: The file's encoding, where detection should not be trusted.
+        decimal: ``"."`` or ``","``, where the numbers leave it open.
+        sheet: The title of a workbook's sheet, where several could be meant.
+
+    Example:
+        >>> mdp, known = read_mdp("examples/data/van.csv", 0.95)
+        >>> read_features("examples/data/van_features.csv", mdp, known).feature_labels
+        ('diesel', 'electricity')
     """
     from drccmdp_gym.files import feature_table
 
-    return feature_table.read(path, _checked(mdp), known_rewards, encoding, decimal)
+    found: Any = feature_table.read(
+        _source(path, encoding, decimal, sheet), _checked(mdp), known_rewards
+    )
+    return mdp.with_frame(found) if isinstance(mdp, Log) else found
 
 
 def read_samples(
-    path: FilePath, mdp: MDP, *, encoding: str | None = None, decimal: str | None = None
+    path: Table,
+    mdp: MDP | Log,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Array:
     """Observed reward vectors as (H, k), with zeros for the pairs that are not available.
 
-    The file is a ``.npy`` array, a wide table with a row for each draw, or a long table with the
-    columns ``draw, state, action, reward``. With features, the columns of a wide table are matched
-    to their names. The options are those of ``read_mdp``.
+    The table is wide, with a row for each draw, or long, with the columns draw, state, action and
+    reward. With features, the columns of a wide table are matched to their names.
+
+    Args:
+        path: A table, as for ``read_mdp``; or an (H, k) array in an ``.npy`` or an ``.npz``.
+        mdp: The MDP whose pairs or features the table names. For a log, the pairs that it never
+            tried need no rewards, and come back as NaN.
+        encoding: The file's encoding, where detection should not be trusted.
+        decimal: ``"."`` or ``","``, where the numbers leave it open.
+        sheet: The title of a workbook's sheet, where several could be meant.
+
+    Example:
+        >>> mdp, _ = read_mdp("examples/data/pump.csv", 0.9)
+        >>> len(read_samples("examples/data/pump_rewards.csv", mdp))
+        60
     """
     from drccmdp_gym.files import sample_table
 
-    return sample_table.read(path, _checked(mdp), encoding, decimal)
+    model = _checked(mdp)
+    samples = sample_table.read(_source(path, encoding, decimal, sheet), model)
+    if isinstance(mdp, Log):
+        samples[:, ~model.used_features] = float("nan")
+    return samples
 
 
-def _checked(mdp: MDP) -> MDP:
+def read_log(
+    path: Table,
+    *,
+    n_states: int | None = None,
+    n_actions: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Log:
+    """Logged transitions, from a table with a row for each.
+
+    The columns are state, action, reward and next state, and perhaps terminated or done,
+    truncated, episode and step. The table's ids become the log's labels.
+
+    Args:
+        path: A table, as for ``read_mdp``; or an ``.npz`` with ``observations``, ``actions``,
+            ``rewards``, ``next_observations``, ``terminals`` and ``timeouts``.
+        n_states: S, for states that are numbered from 0 where the log may have missed some.
+        n_actions: A, likewise.
+        encoding: The file's encoding, where detection should not be trusted.
+        decimal: ``"."`` or ``","``, where the numbers leave it open.
+        sheet: The title of a workbook's sheet, where several could be meant.
+
+    Example:
+        >>> read_log("examples/data/pump_log.csv").action_labels
+        ('run', 'service')
+    """
+    from drccmdp_gym.files import log_table
+
+    return log_table.read(_source(path, encoding, decimal, sheet), n_states, n_actions)
+
+
+def _source(path: Table, encoding: str | None, decimal: str | None, sheet: str | None) -> "Source":
+    from drccmdp_gym.files.sources import Source
+
+    return Source(path, encoding, decimal, sheet)
+
+
+def _checked(mdp: MDP | Log) -> MDP:
+    if isinstance(mdp, Log):
+        return mdp.described_part()
     if not isinstance(mdp, MDP):
         raise ValueError(
             f"mdp must be an MDP, as in mdp, mean = read_mdp(...); got {type(mdp).__name__}"

@@ -15,7 +15,7 @@ def write_document(path: FilePath, kind: str, version: int, fields: dict[str, An
 
 def read_document(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     try:
-        document = json.loads(read_text(path).content)
+        document = json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
     if not isinstance(document, dict) or document.get("format") != kind:

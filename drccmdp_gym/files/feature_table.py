@@ -5,24 +5,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drccmdp_gym.files.ids import NEXT_STATE, PAIR_COLUMNS, pairs_of
 from drccmdp_gym.files.numerals import tidy
-from drccmdp_gym.files.pair_columns import PAIR_COLUMNS, pairs_of
 from drccmdp_gym.files.sheet import Sheet, column_key
-from drccmdp_gym.files.text import FilePath
+from drccmdp_gym.files.sources import Source
 from planners import MDP
+from planners.arrays import Array
+from planners.labels import DRAW_KEYS
 
 _INDEX_KEYS = {"", "index", "row", "unnamed0"}
 
 
-def read(
-    path: FilePath, mdp: MDP, known_rewards: Any, encoding: str | None, decimal: str | None
-) -> MDP:
-    sheet = Sheet(path, encoding, decimal)
-    line, at = sheet.find_header(PAIR_COLUMNS)
-    if missing := [name for name in PAIR_COLUMNS if name not in at]:
-        raise sheet.error(
-            line, f"the header has no column {missing[0]}; it needs state, action and the features"
-        )
+def read(source: Source, mdp: MDP, known_rewards: Any) -> MDP:
+    features, labels = source.array("features"), source.arrays.get("feature_labels")
+    if features is None:
+        features, labels = _from_table(source.sheet(_fits), mdp)
+    known = mdp.feature_map.known if known_rewards is None else known_rewards
+    return mdp.replaced(features=features, known_rewards=known, feature_labels=labels)
+
+
+def _fits(sheet: Sheet) -> bool:
+    others = ({"next state": NEXT_STATE}, {"draw": DRAW_KEYS})
+    return sheet.has(PAIR_COLUMNS) and not any(map(sheet.has, others))
+
+
+def _from_table(sheet: Sheet, mdp: MDP) -> tuple[Array, list[str]]:
+    line, at = sheet.header(PAIR_COLUMNS)
     frame = sheet.rows(line + 1, len(sheet.head[line]), at.values())
     names = _feature_names(sheet, line, frame, set(at.values()))
     pairs, needed = pairs_of(sheet, frame, at, mdp), mdp.pair_space.needed
@@ -31,26 +39,15 @@ def read(
         row = repeated.argmax()
         raise sheet.error(frame.index[row], f"{mdp.describe_pair(pairs[row])} has a row already")
     if (absent := np.setdiff1d(np.flatnonzero(needed), pairs)).size:
-        raise ValueError(f"{sheet.path} has no row for {mdp.describe_pair(absent[0])}")
+        raise ValueError(f"{sheet.name} has no row for {mdp.describe_pair(absent[0])}")
     features = np.zeros((mdp.n_pairs, len(names)))
     features[pairs] = sheet.numbers(frame, names)
-    return MDP(
-        mdp.transitions,
-        mdp.discount,
-        mdp.initial,
-        mdp.available,
-        state_labels=mdp.state_labels,
-        action_labels=mdp.action_labels,
-        terminal=mdp.terminal,
-        features=features,
-        known_rewards=mdp.feature_map.known if known_rewards is None else known_rewards,
-        feature_labels=list(names.values()),
-    )
+    return features, list(names.values())
 
 
 def _feature_names(sheet: Sheet, line: int, frame: pd.DataFrame, taken: set[int]) -> dict[int, str]:
     names: dict[int, str] = {}
-    seen = set().union(*PAIR_COLUMNS.values())
+    seen = {column_key(sheet.head[line][place]) for place in taken}
     for place, name in enumerate(map(tidy, sheet.head[line])):
         is_index = place < min(taken) and column_key(name) in _INDEX_KEYS
         if place in taken or is_index or (not name and frame[place].isna().all()):

@@ -1,40 +1,42 @@
-"""MDPs in the CSV format of CRAAM and MDPs.jl."""
+"""MDPs as a table of transitions, as CRAAM and MDPs.jl write them, or as arrays."""
 
-import re
+import warnings
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from drccmdp_gym.files.sheet import Sheet
-from drccmdp_gym.files.text import FilePath
+from drccmdp_gym.files.ids import ACTION, NEXT_STATE, REWARD, STATE, as_label, own_ids, spellings
+from drccmdp_gym.files.sheet import Sheet, column_key
+from drccmdp_gym.files.sources import Source
 from planners import MDP, checks
-from planners.arrays import Array, Indices
-from planners.mdp import Label, expected_rewards
+from planners.arrays import Array, Mask
+from planners.mdp import MAX_PAIRS, Label, expected_rewards
 
-MAX_ID = 100_000_000
-MAX_PAIRS = 50_000_000
-_REQUIRED = ("idstatefrom", "idaction", "idstateto", "probability", "reward")
-_COLUMNS = {name: {name, name.removeprefix("id")} for name in (*_REQUIRED, "idoutcome")}
-_WHOLE_NUMBER = re.compile(r"([-+]?\d{1,30})(?:[.,]0*)?")
-_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?e\+?\d{1,2}", re.IGNORECASE)
+PROBABILITY = spellings("probability prob chance") | {"p", "pr", "probabilities"}
+PROBABILITY |= spellings("probability prob", "transition")
+COLUMNS = {
+    "state": STATE,
+    "action": ACTION,
+    "next state": NEXT_STATE,
+    "probability": PROBABILITY,
+    "reward": REWARD,
+}
+_OPTIONAL = {"idoutcome": {"idoutcome", "outcome"}}
+_ENDINGS = {"terminated", "terminal", "done"}
 
 
-def read(
-    path: FilePath,
-    discount: float,
-    outcome: Label | None,
-    encoding: str | None,
-    decimal: str | None,
-) -> tuple[MDP, Array]:
+def read(source: Source, discount: float, outcome: Label | None) -> tuple[MDP, Array]:
     checks.number("discount", discount, 0, 1, "[)")
-    sheet = Sheet(path, encoding, decimal)
-    line, at = sheet.find_header(_COLUMNS)
-    if missing := [name for name in _REQUIRED if name not in at]:
-        raise sheet.error(
-            line, f"the header has no column {missing[0]}; it needs {', '.join(_REQUIRED)}"
-        )
-    ids = [place for name, place in at.items() if name.startswith("id")]
+    if any(array.ndim > 1 and array.shape[1:] != (1,) for array in source.arrays.values()):
+        if outcome is not None:
+            raise ValueError(f"{source.name} has no idoutcome column to pick an outcome from")
+        return _from_arrays(source, discount)
+    sheet = source.sheet(lambda sheet: sheet.has(COLUMNS))
+    line, at = sheet.header(COLUMNS, _OPTIONAL)
+    ids = [place for name, place in at.items() if name not in ("probability", "reward")]
     frame = sheet.rows(line + 1, len(sheet.head[line]), ids)
     frame = _one_outcome(sheet, frame, at.get("idoutcome"), outcome)
     columns = {at[name]: name for name in ("probability", "reward")}
@@ -43,12 +45,12 @@ def read(
         row = wrong.argmax()
         raise sheet.error(frame.index[row], f"the probability {chances[row]:g} is not in [0, 1]")
 
-    (sources, targets), states = _ids(sheet, frame, at, "idstatefrom", "idstateto")
-    (choices,), actions = _ids(sheet, frame, at, "idaction")
+    (sources, targets), states = own_ids(sheet, frame, at, "state", "next state")
+    (choices,), actions = own_ids(sheet, frame, at, "action")
     n_pairs = len(states) * len(actions)
     if n_pairs > MAX_PAIRS:
         raise ValueError(
-            f"{sheet.path}: {len(states):,} states and {len(actions):,} actions are over the limit "
+            f"{sheet.name}: {len(states):,} states and {len(actions):,} actions are over the limit "
             f"of {MAX_PAIRS:,} pairs. Use the same action ids in every state"
         )
     dead_ends = np.bincount(sources, minlength=len(states))[targets] == 0
@@ -59,12 +61,14 @@ def read(
             f"state {states[targets[row]]} has no rows of its own. Correct the id or, if the state "
             "is terminal, give it a row back to itself with reward 0",
         )
+    is_busy = np.bincount(sources, (sources != targets) | (rewards != 0), len(states)) > 0
+    _warn_of_endings(sheet, frame, sheet.head[line], ~is_busy[targets])
     pairs = sources * len(actions) + choices
     totals, lengths = np.bincount(pairs, chances, n_pairs), np.bincount(pairs, minlength=n_pairs)
 
     def describe(pair: int) -> str:
         state, action = divmod(pair, len(actions))
-        where = f"{sheet.path}, line {frame.index[np.argmax(pairs == pair)]}"
+        where = sheet.place(frame.index[np.argmax(pairs == pair)])
         return f"{where}: transitions from state {states[state]}, action {actions[action]}"
 
     # Some tools list an unavailable action with a probability of zero.
@@ -74,34 +78,44 @@ def read(
     return mdp, expected_rewards(pairs, chances, rewards, n_pairs)
 
 
-def as_label(name: str) -> Label:
-    """A whole number however it is written (``3``, ``3.0``, ``1e+05``), or else the name itself."""
-    if match := _WHOLE_NUMBER.fullmatch(name):
-        return int(match[1])
-    if _SCIENTIFIC.fullmatch(name) and (value := float(name.replace(",", "."))).is_integer():
-        return int(value)
-    return name
+def _from_arrays(source: Source, discount: float) -> tuple[MDP, Array]:
+    """The arrays' names tell the layouts apart, since their shapes may not."""
+    arrays: dict[str, Any] = source.arrays
+    layouts = {
+        ("transitions", "rewards"): ("initial", "available"),
+        ("P", "R"): ("initial", "available"),
+        ("Q", "R"): ("initial", "s_indices", "a_indices"),
+    }
+    names = next((names for names in layouts if set(names) <= arrays.keys()), None)
+    if names is None:
+        raise ValueError(
+            f"{source.name} needs the arrays transitions (S, A, S) and rewards, or pymdptoolbox's "
+            f"P and R, or QuantEcon's Q and R. It has {', '.join(arrays)}"
+        )
+    options = {key: arrays[key][()] for key in layouts[names] if key in arrays}
+    if unread := sorted(arrays.keys() - {*names, *options}):
+        warnings.warn(f"{source.name}: {', '.join(unread)} is not read", stacklevel=4)
+    moves, rewards = (arrays[name] for name in names)
+    if names[0] == "Q":
+        return MDP.from_quantecon(rewards, moves, discount, **options)
+    if names[0] == "P":
+        mdp = MDP.from_mdptoolbox(moves, discount, **options)
+    else:
+        mdp = MDP(moves, discount, **options)
+        rewards = rewards.swapaxes(0, 1) if rewards.ndim == 3 else rewards
+    return mdp, mdp.mean_rewards(rewards)
 
 
-def _ids(
-    sheet: Sheet, frame: pd.DataFrame, at: dict[str, int], *columns: str
-) -> tuple[list[Indices], list[Label]]:
-    """Indices for columns that share their ids. Numbers are sorted; names keep the file's order."""
-    read_columns = []
-    for column in columns:
-        codes, names = sheet.names(frame, at[column], column)
-        labels = [as_label(name) for name in names]
-        for code, label in enumerate(labels):
-            if isinstance(label, int) and abs(label) > MAX_ID:
-                line = frame.index[np.argmax(codes == code)]
-                raise sheet.error(line, f"{column} {label} is over the limit of {MAX_ID:,}")
-        read_columns.append((codes, labels))
-    distinct = list(dict.fromkeys(label for _, labels in read_columns for label in labels))
-    if all(isinstance(label, int) for label in distinct):
-        distinct.sort()
-    index = {label: position for position, label in enumerate(distinct)}
-    indices = [np.array([index[x] for x in labels])[codes] for codes, labels in read_columns]
-    return indices, distinct
+def _warn_of_endings(sheet: Sheet, frame: pd.DataFrame, header: list[str], stays: Mask) -> None:
+    """``stays`` marks the rows that lead to a state which pays nothing and is never left."""
+    for place in (place for place, name in enumerate(header) if column_key(name) in _ENDINGS):
+        with suppress(ValueError):  # The column is about something else.
+            if (ignored := sheet.flags(frame, place, "terminated") & ~stays).any():
+                warnings.warn(
+                    f"{sheet.place(frame.index[ignored.argmax()])}: an MDP's table cannot end an "
+                    "episode, so this row goes on. Lead it to a state that loops with reward 0",
+                    stacklevel=4,
+                )
 
 
 def _one_outcome(
@@ -109,14 +123,14 @@ def _one_outcome(
 ) -> pd.DataFrame:
     if at is None:
         if outcome is not None:
-            raise ValueError(f"{sheet.path} has no idoutcome column to pick an outcome from")
+            raise ValueError(f"{sheet.name} has no idoutcome column to pick an outcome from")
         return frame
-    (codes,), labels = _ids(sheet, frame, {"idoutcome": at}, "idoutcome")
+    (codes,), labels = own_ids(sheet, frame, {"idoutcome": at}, "idoutcome")
     if outcome is None and len(labels) == 1:
         return frame
     if as_label(str(outcome)) not in labels:
         raise ValueError(
-            f"{sheet.path} holds {len(labels)} models, told apart by the column idoutcome "
+            f"{sheet.name} holds {len(labels)} models, told apart by the column idoutcome "
             f"({labels[0]} to {labels[-1]}); pick one of them with outcome= (--outcome)"
         )
     return frame[codes == labels.index(as_label(str(outcome)))]

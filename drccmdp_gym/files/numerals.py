@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 
 import numpy as np
 
@@ -33,7 +35,9 @@ def looks_numeric(cell: str) -> bool:
 
 def parse_numbers(written: Iterable[object], decimal: str | None, prefer_comma: bool) -> Array:
     """The cells as numbers, NaN where they are none. ``prefer_comma`` settles an open case."""
-    cells = [_plain(str(cell)) for cell in written]
+    written = list(written)
+    # A cell that is a number already, as in a workbook, has no mark to judge by.
+    cells = [_plain(cell) if isinstance(cell, str) else "" for cell in written]
     decimal = decimal or _decimal_mark(cells, prefer_comma)
     group = "." if decimal == "," else ","
 
@@ -47,7 +51,12 @@ def parse_numbers(written: Iterable[object], decimal: str | None, prefer_comma: 
         except ValueError:
             return np.nan
 
-    return np.array([parse(cell) for cell in cells])
+    return np.array(
+        [
+            float(given) if isinstance(given, Real | Decimal) else parse(cell)
+            for given, cell in zip(written, cells, strict=True)
+        ]
+    )
 
 
 def _plain(cell: str) -> str:

@@ -1,12 +1,19 @@
 """Plans on disk: versioned JSON, with no pickle."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 from drccmdp_gym.files.documents import read_document, write_document
 from drccmdp_gym.files.text import FilePath
 from planners import MDP, Plan, checks
 
-_FORMAT, _VERSION = "drccmdp-plan", 1
+# Version 2 adds estimated plans. Others are written as version 1, which every release opens.
+_FORMAT, _VERSION = "drccmdp-plan", 2
+
+
+_STATUSES = ("optimal", "feasible", "estimated")
 
 
 def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) -> dict[str, Any]:
@@ -15,17 +22,19 @@ def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) ->
         mdp.checked_policy(plan.policy)
     features = {}
     if mdp is not None and mdp.features is not None:
-        totals = mdp.feature_map.totals(plan.occupancy.ravel())
+        occupancy = np.pad(plan.occupancy.ravel(), (0, mdp.n_pairs - plan.occupancy.size))
+        totals = mdp.feature_map.totals(occupancy)
         features = {"features": list(mdp.feature_labels), "feature_expectations": totals.tolist()}
     return {
         "value": plan.value,
-        "upper_bound": plan.upper_bound,
+        "upper_bound": plan.upper_bound if math.isfinite(plan.upper_bound) else None,
         "status": plan.status,
         "method": plan.method,
         "seconds": plan.seconds,
         "epsilon": plan.epsilon,
+        "notes": list(plan.notes),
         "settings": settings or {},
-        "states": list(range(n_states) if mdp is None else mdp.state_labels),
+        "states": list(range(n_states) if mdp is None else mdp.state_labels[:n_states]),
         "actions": list(range(n_actions) if mdp is None else mdp.action_labels),
         "policy": plan.policy.tolist(),
         "occupancy": plan.occupancy.tolist(),
@@ -38,7 +47,8 @@ def save_plan(
     """Write ``plan`` atomically, with ``mdp``'s ids and any JSON ``settings`` for the record."""
     if not isinstance(plan, Plan):
         raise ValueError(f"save_plan takes the plan first and then the path, got {plan!r}")
-    write_document(path, _FORMAT, _VERSION, plan_fields(plan, mdp, settings))
+    version = _VERSION if plan.status == "estimated" or math.isinf(plan.upper_bound) else 1
+    write_document(path, _FORMAT, version, plan_fields(plan, mdp, settings))
 
 
 def load_plan(path: FilePath) -> Plan:
@@ -50,15 +60,19 @@ def load_plan(path: FilePath) -> Plan:
         occupancy = checks.finite_array("occupancy", document["occupancy"])
         if occupancy.shape != policy.shape:
             raise ValueError(f"occupancy is {occupancy.shape} but policy is {policy.shape}")
+        is_new, bound = document["version"] > 1, document["upper_bound"]
+        if not isinstance(notes := document.get("notes", []), list):
+            raise ValueError("notes must be a list")
         return Plan(
             policy,
             occupancy,
             checks.number("value", document["value"]),
-            checks.number("upper_bound", document["upper_bound"]),
-            checks.choice("status", document["status"], ("optimal", "feasible")),
+            math.inf if is_new and bound is None else checks.number("upper_bound", bound),
+            checks.choice("status", document["status"], _STATUSES[: 2 + is_new]),
             str(document["method"]),
             checks.number("seconds", document["seconds"]),
             _epsilon(document),
+            tuple(map(str, notes)),
         )
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the field {error} is missing") from None

@@ -1,15 +1,13 @@
 """Observed reward vectors: a NumPy array, a wide table or a long table."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
-from drccmdp_gym.files.mdp_table import as_label
-from drccmdp_gym.files.pair_columns import PAIR_COLUMNS, pairs_of
+from drccmdp_gym.files.ids import PAIR_COLUMNS, as_label, pairs_of, spellings
+from drccmdp_gym.files.numerals import looks_numeric
 from drccmdp_gym.files.sheet import Sheet
+from drccmdp_gym.files.sources import Source
 from drccmdp_gym.files.summaries import refuse_computed_summaries, refuse_named_summaries
-from drccmdp_gym.files.text import FilePath, check_size
 from drccmdp_gym.files.wide_layout import wide_rows
 from planners import MDP, checks
 from planners.arrays import Array
@@ -19,16 +17,21 @@ MAX_ENTRIES = 250_000_000
 _LONG_COLUMNS = {
     "draw": DRAW_KEYS,
     **PAIR_COLUMNS,
-    "reward": {"reward"},
+    "reward": spellings("reward"),
 }
 
 
-def read(path: FilePath, mdp: MDP, encoding: str | None, decimal: str | None) -> Array:
-    with Path(path).open("rb") as file:
-        is_array = file.read(6) == b"\x93NUMPY"
-    if is_array:
-        return _read_array(Path(path), mdp)
-    sheet = Sheet(path, encoding, decimal)
+def read(source: Source, mdp: MDP) -> Array:
+    if (array := source.array("samples", "array")) is not None:
+        return _read_array(source.name, array, mdp)
+
+    def fits(sheet: Sheet) -> bool:
+        cells = (cell for line in sheet.head.values() for cell in line)
+        if sheet.has(PAIR_COLUMNS):
+            return sheet.has(_LONG_COLUMNS)
+        return any(looks_numeric(cell) or mdp.reward_space.is_named_by(cell) for cell in cells)
+
+    sheet = source.sheet(fits)
     line, at = sheet.find_header(_LONG_COLUMNS)
     if len(at) < 3 or mdp.features is not None:
         return _read_wide(sheet, mdp)
@@ -37,7 +40,7 @@ def read(path: FilePath, mdp: MDP, encoding: str | None, decimal: str | None) ->
     return _read_long(sheet, mdp, line, at)
 
 
-def _zeros(path: Path, n_draws: int, mdp: MDP) -> Array:
+def _zeros(path: str, n_draws: int, mdp: MDP) -> Array:
     if n_draws * mdp.n_features > MAX_ENTRIES:
         raise ValueError(
             f"{path}: {n_draws:,} draws of {mdp.n_features:,} {mdp.reward_space.noun}s are over "
@@ -46,17 +49,12 @@ def _zeros(path: Path, n_draws: int, mdp: MDP) -> Array:
     return np.zeros((n_draws, mdp.n_features))
 
 
-def _read_array(path: Path, mdp: MDP) -> Array:
-    check_size(path)
-    try:  # Mapping checks the header's shape against the file before anything is allocated.
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError, OverflowError) as error:
-        raise ValueError(f"{path} is not a whole NumPy array of numbers: {error}") from None
+def _read_array(path: str, array: Array, mdp: MDP) -> Array:
     space = mdp.reward_space
     if array.shape[1:] not in space.shapes or not array.size:
         raise ValueError(f"{path} has shape {array.shape}, but for each draw {space.expectation()}")
     samples, entries = _zeros(path, len(array), mdp), np.flatnonzero(space.needed)
-    samples[:, entries] = checks.real_array(str(path), array.reshape(len(array), -1)[:, entries])
+    samples[:, entries] = checks.real_array(path, array.reshape(len(array), -1)[:, entries])
     if not np.isfinite(samples).all():
         row, entry = np.argwhere(~np.isfinite(samples))[0]
         raise ValueError(f"{path}, row {row}: {space.describe(entry)} is NaN or infinite")
@@ -88,9 +86,9 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int]) -> Array:
         draw = incomplete.argmax()
         pair = np.setdiff1d(np.flatnonzero(needed), pairs[draws == draw])[0]
         raise ValueError(
-            f"{sheet.path}: draw {draw_names[draw]} has no reward for {mdp.describe_pair(pair)}"
+            f"{sheet.name}: draw {draw_names[draw]} has no reward for {mdp.describe_pair(pair)}"
         )
-    samples = _zeros(sheet.path, len(draw_names), mdp)
+    samples = _zeros(sheet.name, len(draw_names), mdp)
     samples[draws, pairs] = sheet.numbers(frame, {at["reward"]: "reward"})[:, 0]
     first_lines = frame.index[np.unique(draws, return_index=True)[1]]
     refuse_computed_summaries(sheet, first_lines, samples)
@@ -99,7 +97,7 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int]) -> Array:
 
 def _read_wide(sheet: Sheet, mdp: MDP) -> Array:
     frame, columns = wide_rows(sheet, mdp.reward_space)
-    samples = _zeros(sheet.path, len(frame), mdp)
+    samples = _zeros(sheet.name, len(frame), mdp)
     what = "reward" if mdp.features is None else "weight"
     names = {at: f"the {what} of {mdp.reward_space.describe(j)}" for at, j in columns.items()}
     samples[:, list(columns.values())] = values = sheet.numbers(frame, names)

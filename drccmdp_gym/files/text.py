@@ -1,13 +1,19 @@
-"""Text in, whatever its encoding."""
+"""Bytes and text in, whatever their encoding."""
 
 import codecs
+import gzip
+import io
 import os
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 2_000_000_000
+_BEST_COMPRESSION = 1032
+# Zip, old Excel, bzip2, xz, Zstandard and Parquet.
+_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"BZh91", b"\xfd7zXZ", b"(\xb5/\xfd", b"PAR1\x15")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,18 +32,45 @@ class Text(NamedTuple):
     guess: str | None
 
 
-def check_size(path: Path) -> None:
-    size = path.stat().st_size
+def check_size(name: object, size: int, kind: str = "") -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"{path}: {size:,} bytes is over the limit of {MAX_BYTES:,}")
+        raise ValueError(f"{name}: {size:,} {kind}bytes is over the limit of {MAX_BYTES:,}")
 
 
-def read_text(path: FilePath, encoding: str | None = None) -> Text:
-    path = Path(path)
-    check_size(path)
-    data, guess = path.read_bytes(), None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive, not text; unpack it or save as CSV")
+def split_title(path: FilePath) -> tuple[FilePath, str | None]:
+    """``book.xlsx#Sheet`` as the file and the sheet, unless a file has that whole name."""
+    file, mark, title = os.fspath(path).rpartition("#")
+    return (file, title) if mark and not os.path.exists(path) else (path, None)
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """A file's contents, unpacked if they are gzipped."""
+    check_size(path, Path(path).stat().st_size)
+    data = Path(path).read_bytes()
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        if (
+            len(data) * _BEST_COMPRESSION > MAX_BYTES
+        ):  # Count first, so that a bomb takes no memory.
+            with gzip.open(io.BytesIO(data)) as file:
+                check_size(path, file.seek(MAX_BYTES + 1), "or more unpacked ")
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is a damaged gzip file: {error}") from None
+
+
+def read_text(path: FilePath) -> str:
+    return decoded(read_bytes(path), path, None).content
+
+
+def decoded(data: bytes, path: object, encoding: str | None) -> Text:
+    if data.startswith(_PACKED):
+        raise ValueError(
+            f"{path} is an archive or a workbook of a kind that is not read here. Save it as CSV, "
+            "which may be gzipped, or a table as .xlsx"
+        )
+    guess = None
     encoding = encoding or _marked_encoding(data)
     if encoding is None:
         try:

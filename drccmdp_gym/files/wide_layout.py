@@ -40,6 +40,8 @@ def wide_rows(sheet: Sheet, space: RewardSpace) -> tuple[pd.DataFrame, dict[int,
 
 def _unnamed_header(sheet: Sheet) -> tuple[int, list[str] | None]:
     """The header and its line, or else the line of the first draw. Titles come before either."""
+    if sheet.has_header:
+        return next(iter(sheet.head.items()))
     filled = {line: [cell for cell in cells if cell] for line, cells in sheet.head.items()}
     width = np.median([len(cells) for cells in list(filled.values())[len(filled) // 2 :]])
     header = None
@@ -55,7 +57,7 @@ def _unnamed_header(sheet: Sheet) -> tuple[int, list[str] | None]:
         if is_full and len(sheet.head[line]) >= width:
             header = line
     raise ValueError(
-        f"{sheet.path} has no rows of numbers. It needs a row for each draw, or the columns "
+        f"{sheet.name} has no rows of numbers. It needs a row for each draw, or the columns "
         "draw, state, action, reward"
     )
 
@@ -99,7 +101,7 @@ def _columns_by_position(
         )
     if header is not None and is_named:
         warnings.warn(
-            f"{sheet.path}, line {line}: these names are not the MDP's {space.noun}s, so the "
+            f"{sheet.place(line)}: these names are not the MDP's {space.noun}s, so the "
             f"columns are read in {space.noun} order, with {header[columns[0]]!r} as "
             f"{space.describe(0)}. To be sure, name them like {space.name_of(0)}",
             stacklevel=2,

@@ -51,12 +51,15 @@ class Cell:
 
     def needs_env(self, env: gym.Env) -> bool:
         """Whether more of the environment matters than its model."""
-        return self.method.learns or (isinstance(self.method, Plugin) and bool(active_layers(env)))
+        method = self.method
+        is_wrapped_plugin = isinstance(method, Plugin) and bool(active_layers(env))
+        return method.learns or method.steps_env or is_wrapped_plugin
 
     def key(self, env: gym.Env, software: Software, fingerprint: Fingerprinter) -> str:
         """A digest of all that determines the outcome. A changed cell is another cell."""
         method = self.method
         options = [dict(sorted(method.options.items())), getattr(method, "target", None)]
+        options.append(getattr(method, "timesteps", None))
         settings = [self.epsilons, self.n_samples, self.seed, self.n_draws, self.certifier]
         instance = [*model_of(env), env if self.needs_env(env) else None]
         return fingerprint([software, instance, method.base, options, settings, self.tests])[:32]

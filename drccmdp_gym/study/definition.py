@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from drccmdp_gym.baselines.algorithms import DEFAULT_TIMESTEPS
+from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.experiment.catalogue import method_for, name_of
@@ -22,6 +22,7 @@ from drccmdp_gym.files.text import FilePath, read_text
 from drccmdp_gym.study import sources
 from drccmdp_gym.study.fingerprint import Fingerprinter
 from planners import checks
+from planners.ambiguity.named import NAMED_SETS
 
 NOMINAL = "nominal"
 _DEFAULTS: dict[str, Any] = {
@@ -32,6 +33,7 @@ _DEFAULTS: dict[str, Any] = {
     "seeds": 10,
     "n_draws": 100_000,
     "timesteps": DEFAULT_TIMESTEPS,
+    "from_log": False,
     "env_options": {},
     "options": {},
     "tests": {},
@@ -63,7 +65,7 @@ class Study:
 def load(study: FilePath | Mapping[str, Any]) -> Study:
     if isinstance(study, Mapping):
         return _up_to_date(dict(study), Path.cwd())
-    text = read_text(study).content
+    text = read_text(study)
     try:
         return _up_to_date(tomllib.loads(text), Path(study).parent)
     except tomllib.TOMLDecodeError as error:
@@ -134,9 +136,10 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
     methods = _methods(
         _listed("methods", source["methods"]),
         _table("options", source["options"]),
-        checks.count("timesteps", source["timesteps"]),
+        [checks.count("timesteps", n) for n in _listed("timesteps", source["timesteps"])],
         folder,
         certifier,
+        source["from_log"],
     )
     data = TrainingData(model.rewards, n_samples[0], seed=0)
     model.fitted(data.ambiguity(*certifier))
@@ -164,9 +167,10 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
 def _methods(
     entries: list[Any],
     tables: dict[str, Any],
-    timesteps: int,
+    budgets: list[int],
     folder: Path,
     certifier: tuple[str, dict[str, Any]],
+    from_log: bool,
 ) -> list[Method]:
     """One method for each name, and for each combination of the options given as lists."""
     names = list(map(name_of, entries))
@@ -178,6 +182,9 @@ def _methods(
     for name, entry in zip(names, entries, strict=True):
         table = _table(f"options.{name}", tables.get(name, {}))
         base = sources.current(table.pop("method", entry))
+        takes_log = str(base) in NAMED_SETS and table.get("from_log", from_log) is True
+        if len(budgets) > 1 and (takes_log or str(base) in BASELINES):
+            table.setdefault("timesteps", budgets)
         swept = {key: value for key, value in table.items() if isinstance(value, list)}
         if not all(swept.values()) or any(len(set(map(repr, v))) < len(v) for v in swept.values()):
             raise ValueError(f"each list in options.{name} needs at least one value and none twice")
@@ -185,7 +192,9 @@ def _methods(
             options = table | dict(zip(swept, values, strict=True))
             shown = [key for key in options if key in swept or str(options[key]) == CALIBRATED]
             setting = ", ".join(f"{key}={options[key]}" for key in shown)
-            methods.append(method_for(base, name, setting, options, timesteps, folder, certifier))
+            methods.append(
+                method_for(base, name, setting, options, budgets[0], folder, certifier, from_log)
+            )
     return methods
 
 

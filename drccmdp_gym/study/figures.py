@@ -235,7 +235,7 @@ class Figures:
         """The label and the mean promise of the study's planner for this set."""
         for method in self._study.methods:
             label = label_of(method.name, method.setting)
-            is_twin = isinstance(method, Planner) and (method.base, method.options) == (
+            is_twin = type(method) is Planner and (method.base, method.options) == (
                 name,
                 options,
             )

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from drccmdp_gym.experiment.methods import LogPlanner
 from drccmdp_gym.files.figures import encode, house_style
 from drccmdp_gym.files.writing import write_atomically
 from drccmdp_gym.study.cells import Cell, Outcome
@@ -56,9 +57,14 @@ def write(
     failures: list[str],
     versions: dict[str, Any],
 ) -> None:
-    sections = _sections(summary)
-    write_atomically(directory / "summary.md", _markdown(sections))
-    write_atomically(directory / "summary.tex", _latex(sections))
+    sections, caption = _sections(summary), _CAPTION
+    if logged := dict.fromkeys(m.name for m in study.methods if isinstance(m, LogPlanner)):
+        caption += (
+            f" Planned from a log of random steps: {', '.join(logged)}. Those promises are "
+            "estimated, with a confidence that is measured, not proven."
+        )
+    write_atomically(directory / "summary.md", _markdown(sections, caption))
+    write_atomically(directory / "summary.tex", _latex(sections, caption))
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)
@@ -66,7 +72,7 @@ def write(
         .render(
             study=study,
             header=_HEADER,
-            caption=_CAPTION,
+            caption=caption,
             sections=sections,
             figures=draw(directory / "figures", Figures(study, done, summary)),
             failures=failures,
@@ -127,12 +133,12 @@ def _cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def _markdown(sections: Sections) -> str:
+def _markdown(sections: Sections, caption: str) -> str:
     def text(plain: str) -> str:
         escaped = re.sub(r"([\\`*_\[\]|$~#!])", r"\\\1", " ".join(plain.split()))
         return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
-    lines = [_CAPTION]
+    lines = [text(caption)]
     for title, rows in sections:
         table = [
             _HEADER,
@@ -143,14 +149,14 @@ def _markdown(sections: Sections) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _latex(sections: Sections) -> str:
+def _latex(sections: Sections, note: str) -> str:
     def line(cells: list[str]) -> str:
         # The braces keep a leading [ or * from being read as an argument of the previous line's \\.
         return " & ".join(f"{{{cell.translate(str.maketrans(_LATEX))}}}" for cell in cells) + r" \\"
 
     lines = [r"% Needs \usepackage{booktabs, graphicx}."]
     for title, rows in sections:
-        caption = f"{title}. {_CAPTION}".translate(str.maketrans(_LATEX))
+        caption = f"{title}. {note}".translate(str.maketrans(_LATEX))
         lines += [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption}}}"]
         lines += [
             r"\resizebox{\linewidth}{!}{%",

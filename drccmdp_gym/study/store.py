@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from drccmdp_gym.files.delimited import EXACT_FLOATS
 from drccmdp_gym.files.documents import read_document, write_document
-from drccmdp_gym.files.sheet import EXACT_FLOATS
 from drccmdp_gym.files.writing import write_atomically
 from drccmdp_gym.study.cells import Outcome
 

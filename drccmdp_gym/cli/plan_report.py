@@ -1,0 +1,55 @@
+"""A plan as text."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from drccmdp_gym.cli import common
+from planners import MDP, Log, Plan
+
+_STATES_SHOWN = 50
+_COVERAGE = {"never": 0, "1 to 9 times": 1, "10 to 99 times": 10, "100 times or more": 100}
+
+
+def plan_report(result: Plan, mdp: MDP, settings: dict[str, Any], log: Log | None) -> str:
+    bound = "" if log else f", upper bound {result.upper_bound:.6f}"
+    heading = ", ".join(
+        f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
+        for key, value in settings.items()
+    )
+    outcome = f"{result.status} ({result.method}, {result.seconds:.3f} s)"
+    parts = [f"{heading}\nvalue {result.value:.6f}{bound}: {outcome}"]
+    if result.notes:
+        parts.append("\n".join(textwrap.fill(note, 88) for note in result.notes))
+    if log is not None:
+        parts.append(_coverage(result, log))
+    if mdp.features is not None:
+        totals = mdp.feature_map.totals(result.occupancy.ravel())
+        rows = [[str(x), f"{y:.6g}"] for x, y in zip(mdp.feature_labels, totals, strict=True)]
+        parts.append(common.text_table([["feature", "expectation"], *rows]))
+    return "\n\n".join([*parts, _policy(result, mdp, log)])
+
+
+def _coverage(result: Plan, log: Log) -> str:
+    bands = np.digitize(log.visits.ravel(), list(_COVERAGE.values())) - 1
+    shares = np.bincount(bands, result.occupancy.ravel(), len(_COVERAGE))
+    table = [["pairs that the log tried", "share of the policy's steps"]]
+    table += [[x, f"{y / shares.sum():.1%}"] for x, y in zip(_COVERAGE, shares, strict=True)]
+    return f"Coverage by {log!r}:\n{common.text_table(table)}"
+
+
+def _policy(result: Plan, mdp: MDP, log: Log | None) -> str:
+    def entry(state: int, action: int) -> str:
+        visits = "" if log is None else f", {log.visits[state, action]:,} visits"
+        return f"{mdp.action_labels[action]} ({result.policy[state, action]:.4f}{visits})"
+
+    table = [["state", "action (probability)"]]
+    for state, row in enumerate(result.policy[:_STATES_SHOWN]):
+        actions = [entry(state, action) for action in np.flatnonzero(row >= 5e-5).tolist()]
+        table.append([str(mdp.state_labels[state]), ", ".join(actions)])
+    width = max(len(state) for state, _ in table)
+    lines = [f"{state:<{width}}  {actions}" for state, actions in table]
+    if mdp.n_states > _STATES_SHOWN:
+        lines.append(f"and {mdp.n_states - _STATES_SHOWN:,} more states; see --json or --out")
+    return "\n".join(lines)

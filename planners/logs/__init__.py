@@ -1,0 +1,1 @@
+"""Plans and promises from logged transitions, where the model is not known."""
