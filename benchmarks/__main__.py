@@ -4,19 +4,26 @@ import argparse
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks import cone, features, large_log, simulation, time_limits, wasserstein
+from benchmarks import cone, features, large_log, main_job, simulation, time_limits, wasserstein
 from benchmarks.harness import collect
 
 BENCHMARKS = {
+    "compare": main_job.comparing,
+    "training": main_job.training,
+    "evaluate": main_job.evaluating,
     "wasserstein": wasserstein.papers_size,
     "wasserstein-larger": wasserstein.larger,
     "wasserstein-10000": wasserstein.ten_thousand_states,
+    "wasserstein-ordinary": wasserstein.ordinary_instances,
+    "wasserstein-no-limit": wasserstein.without_a_limit,
     "wasserstein-hard": wasserstein.hard_instances,
     "cone-small": cone.small,
     "cone-full-rank": cone.full_rank,
     "cone-largest": cone.largest,
     "cone-million": cone.million,
     "random-mdps": cone.random_mdps,
+    "cone-factors": cone.strong_factors,
+    "cone-sweep": cone.sweep,
     "nonnegative": cone.nonnegative,
     "features-million": features.million_moments,
     "features-cvar": features.million_cvar,

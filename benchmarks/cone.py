@@ -1,7 +1,8 @@
 """The cone family and the nonnegative moment sets, against the paper's programs in cvxpy."""
 
+import itertools
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +28,7 @@ def _solve(
     return plan(mdp, build(), epsilon, method=method, time_limit=600)
 
 
+@cache
 def _warm_up() -> None:
     env = machine(10)
     for method in ("auto", "reference"):
@@ -37,7 +39,7 @@ def _versus(
     mdp: MDP, build: Callable[[], AmbiguitySet], repeats: int, epsilon: float = 0.1
 ) -> tuple[float, float, Plan]:
     _warm_up()
-    [(ours, fast)] = race(partial(_solve, mdp, build, "auto", epsilon), repeats=max(repeats, 5))
+    [(ours, fast)] = race(partial(_solve, mdp, build, "auto", epsilon), repeats=max(repeats, 3))
     [(peer, slow)] = race(partial(_solve, mdp, build, "reference", epsilon), repeats=repeats)
     agree(fast.status == "optimal", "the default route has no proof")
     agree(abs(fast.value - slow.value) < 1e-4, f"{fast.value} and {slow.value}")
@@ -153,8 +155,43 @@ def random_mdps() -> Iterator[Row]:
         share = np.mean(result.policy.max(axis=1) < 0.999)
         work = f"random MDP, {n_states:,} states, out-degree {n_successors}, discount {discount}"
         yield ratio_row(
-            f"{work}, {share:.0%} randomised", ours, peer, 10 if n_states == 3000 else 0.67
+            f"{work}, {share:.0%} randomised", ours, peer, 10 if n_states == 3000 else 1
         )
+
+
+def factor_instance(
+    n_states: int, discount: float, n_successors: int, rank: int, strength: float, is_signed: bool
+) -> tuple[MDP, Callable[[], AmbiguitySet]]:
+    """The means are nearly equal, so that the risks decide and most states randomise."""
+    rng, n_pairs = np.random.default_rng(0), 4 * n_states
+    mdp = random_mdp(rng, n_states, n_successors, discount)
+    factors = rng.normal(0, strength, (n_pairs, rank))
+    variances = rng.uniform(0.5, 9, n_pairs)
+    covariance = FactorCovariance(factors if is_signed else np.abs(factors), variances)
+    return mdp, partial(KnownMoments, rng.normal(10, 0.02, n_pairs), covariance)
+
+
+def strong_factors() -> Iterator[Row]:
+    ours, peer, _ = _versus(*factor_instance(800, 0.85, 5, 20, 0.67, True), 3)
+    yield ratio_row("strong factors of mixed sign, 800 states", ours, peer, 3)
+
+
+def sweep() -> Iterator[Row]:
+    """The worst of every combination at the small sizes, and of some at the large ones."""
+    grid = list(itertools.product((0.5, 0.9, 0.999), (1, 2, 10), (1, 20, 60), (0.1, 3), (0, 1)))
+    for n_states, count in ((5, 108), (30, 108), (200, 54), (800, 18)):
+        rows = []
+        for place in np.random.default_rng(n_states).permutation(len(grid))[:count]:
+            ours, peer, _ = _versus(
+                *factor_instance(n_states, *grid[place]), 3 if count > 54 else 1
+            )
+            rows.append((peer / ours, ours, peer, grid[place]))
+        _, ours, peer, (discount, n_successors, rank, strength, is_signed) = min(rows)
+        work = (
+            f"the worst of {count} at {n_states} states: discount {discount}, out-degree "
+            f"{n_successors}, {rank} {'signed' if is_signed else 'positive'} factors of {strength}"
+        )
+        yield ratio_row(work, ours, peer, 1, f"; median {np.median([x[0] for x in rows]):.1f}×")
 
 
 def nonnegative() -> Iterator[Row]:

@@ -1,16 +1,23 @@
 """The global Wasserstein solver, against the paper's big-M program in SCIP."""
 
 import statistics
+import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Row, agree, duration, machine, peak_gigabytes, ratio_row
-from planners import MDP, Plan, Wasserstein, plan
+from benchmarks.harness import Row, agree, duration, machine, peak_gigabytes, ratio_row, timed
+from drccmdp_gym.envs.making import make_env
+from drccmdp_gym.envs.model import model_of
+from planners import MDP, Plan, Wasserstein, calibrate, plan
+from planners.solvers.occupancies import policy_from
+from planners.solvers.problem import Problem
+from planners.solvers.wasserstein.ascent import Incumbent, climb, starts
 
 RADIUS = 0.01
 SUPPORTS = ("full", "nonnegative")
-_SCIP_SECONDS = 120
+_SCIP_SECONDS, _RESTART_SECONDS = 120, 30
 
 
 def machine_samples(n_states: int, n_samples: int, seed: int) -> tuple[MDP, np.ndarray]:
@@ -51,7 +58,7 @@ def _versus_scip(n_states: int, n_samples: int, n_seeds: int, target: float) -> 
 
 
 def papers_size() -> Iterator[Row]:
-    yield from _versus_scip(10, 1000, n_seeds=5, target=120)
+    yield from _versus_scip(10, 1000, n_seeds=3, target=120)
 
 
 def larger() -> Iterator[Row]:
@@ -69,22 +76,65 @@ def ten_thousand_states() -> Iterator[Row]:
         yield Row(work, duration(result.seconds), "not run", outcome, "0.01%, 60 s, 2 GB", met)
 
 
+def _long_restarts(mdp: MDP, ball: Wasserstein) -> float:
+    """Plain ascent from random policies and from around the best so far, for a long time."""
+    rng, deadline = np.random.default_rng(0), time.perf_counter() + _RESTART_SECONDS
+    problem = Problem(mdp, ball.fitted(mdp), 0.1, 1e-6, deadline, lambda *_: None)
+    best = Incumbent(problem, starts(problem)[0])
+    while problem.seconds_left:
+        policy = rng.dirichlet(np.full(mdp.n_actions, 0.5), mdp.n_states)
+        share = rng.choice([0.02, 0.1, 0.3, 1])
+        policy = share * policy + (1 - share) * policy_from(mdp, best.occupancy)
+        best.offer(climb(problem, mdp.occupancy(policy).ravel(), None))
+    return best.value
+
+
+def _outside(env_id: str) -> tuple[MDP, np.ndarray]:
+    model = model_of(make_env(env_id))
+    return model.mdp, model.rewards.sample(1000, 0)
+
+
+def ordinary_instances() -> Iterator[Row]:
+    """The policy against long restarts, and the gap, in 20 s."""
+    for name, (mdp, samples), widest in (
+        ("close actions, 10 × 3, H = 100", close_actions(10, 3, 100), 0.15),
+        ("close actions, 30 × 4, H = 100", close_actions(30, 4, 100), 0.15),
+        ("close actions, 10 × 3, H = 1,000", close_actions(10, 3, 1000), 0.2),
+        ("FrozenLake, H = 1,000", _outside("FrozenLake-v1"), np.inf),
+        ("Taxi, H = 1,000", _outside("Taxi-v4"), np.inf),
+    ):
+        ball = Wasserstein(samples, RADIUS)
+        result, peer = plan(mdp, ball, time_limit=20), _long_restarts(mdp, ball)
+        agree(peer <= result.upper_bound, "restarts found a policy above the bound")
+        lead, gap = (result.value - peer) / abs(peer), relative_gap(result)
+        outcome = f"{result.value:.5g}, {lead:+.3%} on restarts; gap {gap:.1%}"
+        target = "−0.1%" + f", gap {widest:.0%}" * (widest < 1)
+        times = duration(result.seconds), f"{_RESTART_SECONDS} s"
+        yield Row(f"Wasserstein, {name}", *times, outcome, target, lead > -1e-3 and gap < widest)
+
+
+def without_a_limit() -> Iterator[Row]:
+    for n_states, n_actions, n_samples in ((10, 3, 100), (30, 4, 100), (10, 3, 1000)):
+        mdp, samples = close_actions(n_states, n_actions, n_samples)
+        name = f"close actions, {n_states} × {n_actions}, H = {n_samples:,}"
+        result = plan(mdp, Wasserstein(samples, RADIUS))
+        outcome, seconds = f"gap {relative_gap(result):.1%}", result.seconds
+        yield Row(f"no time limit, {name}", duration(seconds), "", outcome, "10 s", seconds < 10)
+        seconds, found = timed(partial(calibrate, mdp, samples, "wasserstein"))
+        outcome = f"radius {found.size:.2g}"
+        yield Row(f"calibrating, {name}", duration(seconds), "", outcome, "20 s", seconds < 20)
+
+
 def hard_instances() -> Iterator[Row]:
-    """Where the gap may stay open, and whether the time limit holds there."""
+    """Others on which the gap may stay open."""
     instances = {
         f"machine, {n:,} states, H = 1,000": machine_samples(n, 1000, 0) for n in (200, 1000)
     }
-    for n_states, n_actions, n_samples in ((4, 3, 100), (8, 2, 1000), (10, 3, 100), (30, 4, 100)):
+    for n_states, n_actions, n_samples in ((4, 3, 100), (8, 2, 1000), (700, 4, 100)):
         name = f"close actions, {n_states} × {n_actions}, H = {n_samples:,}"
         instances[name] = close_actions(n_states, n_actions, n_samples)
     for name, (mdp, samples) in instances.items():
         result = plan(mdp, Wasserstein(samples, RADIUS), time_limit=20)
         outcome = "proven" if result.status == "optimal" else f"gap {relative_gap(result):.2%}"
-        yield Row(
-            f"Wasserstein, {name}",
-            duration(result.seconds),
-            "not run",
-            outcome,
-            "stop by 23 s",
-            result.seconds <= 23,
-        )
+        seconds = result.seconds
+        yield Row(f"Wasserstein, {name}", duration(seconds), "", outcome, "23 s", seconds <= 23)

@@ -9,7 +9,7 @@ probability of at most 1 − confidence: this is fixed-sequence testing.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,9 @@ from planners.arrays import Array
 from planners.errors import NoGuaranteeError
 from planners.labels import read_draws
 from planners.mdp import MDP
-from planners.planning import Plan, plan
+from planners.planning import DEFAULT_TIME_LIMIT, DEFAULT_TOLERANCE, Plan, plan, search
 from planners.promises import keeps_promise
+from planners.solvers.problem import Problem
 
 # The rungs, as standard deviations below the mean. They are densest where most ladders end.
 _MARGINS = np.concatenate(
@@ -69,7 +70,7 @@ def calibrate(
     confidence: float = 0.9,
     parameter: str | None = None,
     seed: int | np.random.Generator = 0,
-    time_limit: float = 60.0,
+    time_limit: float = DEFAULT_TIME_LIMIT,
     **options: Any,
 ) -> Calibration:
     """The smallest set whose promise is shown, with ``confidence``, to hold out of sample.
@@ -115,7 +116,7 @@ def calibrate(
     accepted = None
     for size in _ladder(mdp, named, fitting, epsilon, parameter, build):
         candidate = build(size)
-        result = plan(mdp, candidate, epsilon, time_limit=time_limit)
+        result = search(mdp, candidate, epsilon, time_limit=time_limit, wants_proof=False)
         occupancy, features = result.occupancy.ravel(), mdp.feature_map
         returns = validation @ features.totals(occupancy) + features.known_part(occupancy)
         n_failures = int(np.sum(~keeps_promise(returns, result.value)))
@@ -131,7 +132,28 @@ def calibrate(
             "as certain. Use more samples, or a set that can grow further, such as "
             "bounded-covariance"
         )
-    return accepted
+    return replace(accepted, plan=_with_bound(mdp, accepted, time_limit))
+
+
+def _with_bound(mdp: MDP, accepted: Calibration, time_limit: float) -> Plan:
+    """The ladder seeks no proofs. The policy that passed the test stays, whatever this finds."""
+    tested, ambiguity = accepted.plan, accepted.ambiguity
+    if tested.status == "optimal":
+        return tested
+    assert tested.epsilon is not None
+    proof = plan(mdp, ambiguity, tested.epsilon, time_limit=time_limit)
+    bound = max(min(proof.upper_bound, tested.upper_bound), tested.value)
+    problem = Problem(
+        mdp, ambiguity.fitted(mdp), tested.epsilon, DEFAULT_TOLERANCE, 0.0, lambda *_: None
+    )
+    is_optimal = bound - tested.value <= DEFAULT_TOLERANCE * problem.scale(tested.occupancy.ravel())
+    return replace(
+        tested,
+        upper_bound=bound,
+        status="optimal" if is_optimal else "feasible",
+        seconds=tested.seconds + proof.seconds,
+        notes=() if is_optimal else proof.notes or ("A slightly better policy was not tested.",),
+    )
 
 
 def size_parameter(ambiguity: str, parameter: str | None = None) -> str:

@@ -24,7 +24,7 @@ _MAX_SWEEPS = 400
 EXACT = 1e-13
 _NARROW = 100
 # Several times faster on grids, but quadratic in a hub's degree. The system needs no pivoting.
-_ORDER_FOR_GRIDS: dict[str, Any] = {
+ORDER_FOR_GRIDS: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 0,
     "options": {"SymmetricMode": True},
@@ -86,20 +86,7 @@ class Chain:
 
     @cached_property
     def _fill(self) -> tuple[float, bool]:
-        """How wide a front the elimination keeps, and whether the graph has hubs."""
-        if self._step.shape[0] <= 1_000:
-            return 0.0, False
-        graph = sparse.csr_array(sparse.triu(self._step + self._step.T, 1))
-        degrees = np.diff(graph.indptr) + np.bincount(graph.indices, minlength=graph.shape[0])
-        ordinary = degrees <= 20 * degrees.mean()  # A few hubs are eliminated last, at no cost.
-        graph = graph[ordinary][:, ordinary]
-        n_parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[0]
-        width = graph.nnz - graph.shape[0] + n_parts  # The number of independent cycles.
-        if width > _NARROW:
-            ranks = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph))
-            rows, columns = graph.nonzero()
-            width = min(width, np.abs(ranks[rows] - ranks[columns]).max())
-        return float(width), not ordinary.all()
+        return (0.0, False) if self._step.shape[0] <= 1_000 else fill_of(self._step + self._step.T)
 
     @property
     def _factorisation_seconds(self) -> float:
@@ -111,7 +98,7 @@ class Chain:
         if self._factors is None:
             require_time(self._factorisation_seconds)
             width, has_hubs = self._fill
-            options = _ORDER_FOR_GRIDS if width > _NARROW and not has_hubs else {}
+            options = ORDER_FOR_GRIDS if width > _NARROW and not has_hubs else {}
             identity = sparse.eye_array(self._step.shape[0], format="csc")
             self._factors = scipy.sparse.linalg.splu(identity - self._step.tocsc(), **options)
         return self._factors
@@ -127,6 +114,21 @@ class Chain:
             if solution is not None:
                 return solution
         return self._factorised().solve(source, trans="T" if transposed else "N")
+
+
+def fill_of(symmetric: Any) -> tuple[float, bool]:
+    """How wide a front the elimination keeps, and whether the graph has hubs."""
+    graph = sparse.csr_array(sparse.triu(symmetric, 1))
+    degrees = np.diff(graph.indptr) + np.bincount(graph.indices, minlength=graph.shape[0])
+    ordinary = degrees <= 20 * degrees.mean()  # A few hubs are eliminated last, at no cost.
+    graph = graph[ordinary][:, ordinary]
+    n_parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[0]
+    width = graph.nnz - graph.shape[0] + n_parts  # The number of independent cycles.
+    if width > _NARROW:
+        ranks = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph))
+        rows, columns = graph.nonzero()
+        width = min(width, np.abs(ranks[rows] - ranks[columns]).max())
+    return float(width), not ordinary.all()
 
 
 def _sweep(

@@ -31,7 +31,8 @@ class _Default(float):
     """A number that shows that the caller gave none."""
 
 
-DEFAULT_EPSILON = _Default(0.1)
+DEFAULT_EPSILON, DEFAULT_TIME_LIMIT = _Default(0.1), _Default(60.0)
+DEFAULT_TOLERANCE = 1e-6
 
 # (family, support) -> the module under planners.solvers for each method, imported when needed.
 _ROUTES: dict[tuple[type, str], tuple[str, str]] = {
@@ -58,7 +59,7 @@ class Plan:
         seconds: The time that planning took.
         epsilon: The risk level of the promise. None where a stored plan does not say, and for
             a promise about the mean return.
-        notes: What an estimated plan takes for granted, in sentences.
+        notes: Sentences on why the search stopped short, or on what an estimate takes for granted.
     """
 
     policy: Array
@@ -82,8 +83,8 @@ def plan(
     epsilon: float = 0.1,
     *,
     method: str = "auto",
-    tolerance: float = 1e-6,
-    time_limit: float = 60.0,
+    tolerance: float = DEFAULT_TOLERANCE,
+    time_limit: float = DEFAULT_TIME_LIMIT,
     progress: bool = False,
 ) -> Plan:
     """The policy with the highest return that holds with probability 1 − ε throughout the set.
@@ -96,12 +97,27 @@ def plan(
         tolerance: The gap that counts as optimal, relative to the spread of the rewards that the
             policy collects.
         time_limit: Seconds after which the best policy so far is returned, with its bound.
+            If you give none, a Wasserstein search also stops once it has ceased to gain.
         progress: Show the guarantee and the bound on standard error as they close in.
 
     Raises:
         NoGuaranteeError: If the set is too large for any finite promise.
     """
-    started = time.perf_counter()
+    return search(mdp, ambiguity, epsilon, method, tolerance, time_limit, progress)
+
+
+def search(
+    mdp: MDP,
+    ambiguity: AmbiguitySet,
+    epsilon: float,
+    method: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    time_limit: float = DEFAULT_TIME_LIMIT,
+    progress: bool = False,
+    wants_proof: bool = True,
+) -> Plan:
+    """``plan``, for callers that may need only a good policy, and quickly."""
+    started, stops_when_idle = time.perf_counter(), isinstance(time_limit, _Default)
     ambiguity = fitted_set(mdp, ambiguity)
     epsilon = checks.risk_level(epsilon)
     tolerance = checks.number("tolerance", tolerance, 0)
@@ -109,12 +125,29 @@ def plan(
     solve = _solver(ambiguity, checks.choice("method", method, METHODS))
     grace = max(0.08 * time_limit, 0.2) if method == "auto" else math.inf
     with _reporter(progress) as report, hard_stop(started + time_limit + grace):
-        problem = Problem(mdp, ambiguity, epsilon, tolerance, started + time_limit, report)
-        policy, occupancy, value, bound, is_optimal, algorithm = solve_to_scale(solve, problem)
-        report(value, bound)
-    status, seconds = "optimal" if is_optimal else "feasible", time.perf_counter() - started
-    occupancy = occupancy.reshape(mdp.shape)
-    return Plan(policy, occupancy, value, bound, status, algorithm, seconds, epsilon)
+        problem = Problem(
+            mdp,
+            ambiguity,
+            epsilon,
+            tolerance,
+            started + time_limit,
+            report,
+            stops_when_idle=stops_when_idle,
+            wants_proof=wants_proof,
+        )
+        found = solve_to_scale(solve, problem)
+        report(found.value, found.upper_bound)
+    return Plan(
+        policy=found.policy,
+        occupancy=found.occupancy.reshape(mdp.shape),
+        value=found.value,
+        upper_bound=found.upper_bound,
+        status="optimal" if found.is_optimal else "feasible",
+        method=found.method,
+        seconds=time.perf_counter() - started,
+        epsilon=epsilon,
+        notes=() if found.is_optimal else (f"The search stopped because {found.reason}.",),
+    )
 
 
 def certify(

@@ -15,7 +15,7 @@ LAYERS = {
         "cli",
         "study",
         "experiment",
-        "evaluation",
+        "evaluation workers",
         "baselines",
         "agents",
         "files envs",

@@ -10,9 +10,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv
 
 from drccmdp_gym.agents.behaviour import horizon_for
+from drccmdp_gym.baselines.copies import Copies
 from drccmdp_gym.baselines.views import views_of
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.envs.stage import limits_of
@@ -27,7 +27,7 @@ _MEMORY = 0.8
 _HORIZONS = 5
 
 
-class RobustVecEnv(DummyVecEnv):
+class RobustVecEnv(Copies):
     """Copies of an environment that all pay the gradient at one running estimate of ψ."""
 
     def __init__(self, env: gym.Env, ambiguity: AmbiguitySet, epsilon: float, n_envs: int) -> None:
@@ -48,7 +48,7 @@ class RobustVecEnv(DummyVecEnv):
             view.tap.vector = self._centre
             # Staggered, so that every batch holds some starts.
             view.limit, view.next_limit = limit, math.ceil(length * place / n_envs)
-        super().__init__([lambda view=view: view for view in self._views])  # type: ignore[misc]
+        super().__init__(self._views)
 
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = super().step_wait()

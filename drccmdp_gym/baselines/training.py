@@ -7,9 +7,9 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import DummyVecEnv
 
 from drccmdp_gym.baselines.algorithms import Algorithm
+from drccmdp_gym.baselines.copies import Copies
 from drccmdp_gym.baselines.robust import RobustVecEnv
 from drccmdp_gym.baselines.views import views_of
 from drccmdp_gym.envs.model import model_of
@@ -53,7 +53,7 @@ def train(
     n_envs = checks.count("n_envs", settings.pop("n_envs", algorithm.n_envs))
     settings.setdefault("learning_rate", _decay(n_envs * settings.get("n_steps", 1) / timesteps))
     if objective is None:
-        copies = DummyVecEnv([lambda view=view: view for view in views_of(env, n_envs)])  # type: ignore[misc]
+        copies = Copies(views_of(env, n_envs))
     else:
         copies = RobustVecEnv(env, *objective, n_envs)
     policy = (

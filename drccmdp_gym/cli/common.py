@@ -60,6 +60,12 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="where the numbers leave it open")
 
 
+def refuse(arguments: argparse.Namespace, reason: str, *names: str) -> None:
+    for name in names:
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} {reason}")
+
+
 def reading(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"encoding": arguments.encoding, "decimal": arguments.decimal}
 

@@ -16,9 +16,7 @@ from drccmdp_gym.files.plans import plan_fields, save_plan
 from drccmdp_gym.files.text import split_title
 from planners import MDP, Expectation, Log, Plan, calibrate, plan, plan_from_log
 from planners.ambiguity.named import NAMED_SETS, named_set
-from planners.planning import METHODS
-
-_TOLERANCE = 1e-6
+from planners.planning import DEFAULT_TIME_LIMIT, DEFAULT_TOLERANCE, METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,10 +44,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--tolerance",
         type=float,
-        default=_TOLERANCE,
+        default=DEFAULT_TOLERANCE,
         help="the relative gap that counts as optimal",
     )
-    add("--time-limit", type=float, default=60.0, metavar="SECONDS", help="default 60")
+    add(
+        "--time-limit",
+        type=float,
+        default=DEFAULT_TIME_LIMIT,
+        metavar="SECONDS",
+        help="default 60, or less once the search has ceased to gain",
+    )
     add("--progress", action="store_true", help="show the gap closing, on standard error")
     add("--out", type=Path, metavar="FILE", help="save the plan as JSON")
     common.add_model_arguments(parser)
@@ -104,7 +108,9 @@ def _default_set(arguments: argparse.Namespace) -> str:
 def _from_model(
     arguments: argparse.Namespace, name: str, options: dict[str, Any]
 ) -> tuple[Plan, MDP, dict[str, Any]]:
-    _refuse(arguments, "goes with --log", "confidence", "lowest_reward", "n_states", "n_actions")
+    common.refuse(
+        arguments, "goes with --log", "confidence", "lowest_reward", "n_states", "n_actions"
+    )
     mdp, mean, data = _model(arguments)
     samples = None
     if arguments.samples is not None:
@@ -134,7 +140,7 @@ def _from_model(
 
 def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, TrainingData | None]:
     if arguments.env is not None:
-        _refuse(arguments, "goes with --mdp", "outcome", "features")
+        common.refuse(arguments, "goes with --mdp", "outcome", "features")
         model = model_of(make_env(arguments.env, **common.env_options(arguments)))
         mdp, rewards = model.mdp, model.rewards
         if arguments.initial is not None:
@@ -155,8 +161,8 @@ def _model(arguments: argparse.Namespace) -> tuple[MDP, Any, TrainingData | None
 def _from_log(
     arguments: argparse.Namespace, name: str, options: dict[str, Any]
 ) -> tuple[Plan, Log, dict[str, Any]]:
-    _refuse(arguments, "does not go with --log", "outcome", "calibrate")
-    if arguments.method != "auto" or arguments.progress or arguments.tolerance != _TOLERANCE:
+    common.refuse(arguments, "does not go with --log", "outcome", "calibrate")
+    if arguments.method != "auto" or arguments.progress or arguments.tolerance != DEFAULT_TOLERANCE:
         raise ValueError("--method, --tolerance and --progress do not go with --log")
     reading, ambiguity = common.reading(arguments), None
     log = read_log(
@@ -188,12 +194,6 @@ def _start(arguments: argparse.Namespace, mdp: MDP) -> Any:
     from drccmdp_gym.files import start_table
 
     return start_table.read(arguments.initial, mdp.state_labels, arguments.decimal)
-
-
-def _refuse(arguments: argparse.Namespace, reason: str, *names: str) -> None:
-    for name in names:
-        if getattr(arguments, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} {reason}")
 
 
 def _calibrated(

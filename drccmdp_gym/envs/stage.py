@@ -19,6 +19,8 @@ from planners.arrays import Array, Indices, Mask
 
 # They would write our episodes into the user's logs, videos and windows.
 _RECORDERS = ("Monitor", "RecordVideo", "HumanRendering", "RenderCollection")
+# They only check how they are called, which slows every step.
+_CHECKERS = ("OrderEnforcing", "PassiveEnvChecker")
 
 
 class Move(NamedTuple):
@@ -147,7 +149,8 @@ def staged(env: gym.Env, lifts: str = "registered") -> Iterator[Stage]:
     """
     stack, model = list(layers(env)), model_of(env)
     left_out = _lifted(env, lifts)
-    left_out += [each for each in stack if type(each).__name__ in _RECORDERS and is_bystander(each)]
+    idle = _RECORDERS + _CHECKERS
+    left_out += [each for each in stack if type(each).__name__ in idle and is_bystander(each)]
     originals = [vars(layer) for layer in stack]
     memo = {id(part): part for part in (*stack, model.table, model.rewards)} | tables_of(env)
     try:

@@ -18,7 +18,10 @@ class Draws:
     Where wrappers reshape the rewards, a vector has the reshaped reward of each pair.
     """
 
-    def __init__(self, behaviour: Behaviour, n: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, behaviour: Behaviour, n: int, rng: np.random.Generator, given: Array | None = None
+    ) -> None:
+        self._given = given
         self._model, self.n, self._rng = behaviour.model, n, rng
         self._payment = behaviour.survey.payment or Payment()
         n_pairs = 0 if self._payment.reshape is None else self._model.mdp.n_pairs
@@ -34,7 +37,10 @@ class Draws:
             yield self._next(start, rng)
 
     def _next(self, start: int, rng: np.random.Generator) -> Array:
-        vectors = self._model.rewards.sample(min(self._size, self.n - start), rng)
+        if self._given is None:
+            vectors = self._model.rewards.sample(min(self._size, self.n - start), rng)
+        else:
+            vectors = self._given[start : start + self._size]
         slope, reshape, _ = self._payment
         if reshape is not None:
             return reshape(self._model.mdp.feature_map.rewards(vectors))

@@ -111,6 +111,8 @@ class OutOfSampleTest:
     progress: bool = False
     #: Whether to find the rate of single episodes too.
     with_episodes: bool = True
+    #: The ``n_draws`` reward vectors, where they are given and not drawn.
+    vectors: Array | None = None
 
     def run(self, behaviour: Behaviour) -> Evaluation:
         if self.method == "exact" and behaviour.no_exact_returns:
@@ -118,7 +120,8 @@ class OutOfSampleTest:
                 f"there is no exact value for this agent: {behaviour.no_exact_returns}. Use "
                 "method='rollout'"
             )
-        draws = Draws(behaviour, self.n_draws, stream(self.seed, "evaluation rewards"))
+        rng = stream(self.seed, "evaluation rewards")
+        draws = Draws(behaviour, self.n_draws, rng, self.vectors)
         length: float = horizon_for(behaviour.model.discount)
         if self.method == "exact":
             found = summarise(_exact_values(behaviour, draws), 0.0, self.threshold, self.epsilon)

@@ -1,108 +1,54 @@
 """Every method on one seed, side by side."""
 
-import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drccmdp_gym.baselines.algorithms import DEFAULT_TIMESTEPS
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.envs.model import NO_TABLE, model_of
 from drccmdp_gym.envs.vec_envs import single_env
-from drccmdp_gym.evaluation.certificates import episode_certificate
 from drccmdp_gym.evaluation.out_of_sample import METHODS
-from drccmdp_gym.evaluation.statistics import Evaluation, satisfaction
+from drccmdp_gym.evaluation.statistics import satisfaction
 from drccmdp_gym.experiment.catalogue import method_for, name_of
 from drccmdp_gym.experiment.conditions import Drift, WorstCase
 from drccmdp_gym.experiment.learners import Baseline, RobustLearner
-from drccmdp_gym.experiment.methods import Agent, LogPlanner, Method, Planner, require_table
-from drccmdp_gym.experiment.trial import Trial, check_instance, status_of
-from planners import AmbiguitySet, NoGuaranteeError, checks
+from drccmdp_gym.experiment.listeners import Listener, Narrator
+from drccmdp_gym.experiment.methods import Agent, Method, Planner, require_table
+from drccmdp_gym.experiment.observed import fitting_size, n_observed, observed_env
+from drccmdp_gym.experiment.rows import Row, RowTask, Settings, trial_for
+from drccmdp_gym.experiment.trial import Trial, check_instance
+from planners import MDP, AmbiguitySet, NoGuaranteeError, checks
 from planners.ambiguity.named import NAMED_SETS, named_set
-from planners.arrays import Array
 
 if TYPE_CHECKING:
     import pandas as pd
 
+DEFAULT_DRAWS = 10_000
 _DEFAULT_SETS = [name for name in NAMED_SETS if "nonnegative" not in name]
 _DEFAULT_LEARNERS = ["robust-ppo", "ppo", "a2c", "dqn"]
 
 
-@dataclass(frozen=True)
-class Settings:
-    epsilon: float
-    seed: int
-    timesteps: int
-    n_draws: int
-    n_samples: int | None
-    #: ``"rollout"`` or ``"exact"``.
-    evaluation: str
-    #: The set that certifies every policy, and that worst cases are taken from.
-    ambiguity: str
-    #: Score each policy under its own worst case, in place of the environment's rewards.
-    attack: bool
-    #: Options for whichever sets have them.
-    options: dict[str, Any]
-    #: Also find what may be promised for one episode.
-    episode: bool = False
-    deterministic: bool | None = None
-    #: Give planners a log of ``timesteps`` steps, in place of the transitions.
-    from_log: bool = False
-
-
-@dataclass(frozen=True)
-class Row:
-    method: str
-    #: The method's own promise, or else its certified guarantee.
-    promise: float
-    status: str
-    seconds: float
-    #: None for an agent that has no table.
-    policy: Array | None
-    certified_guarantee: float
-    sample_quantile: float | None
-    episode_promise: float | None
-    evaluation: Evaluation
-    #: The rate on the same draws without the rollouts' noise, where there is a table.
-    exact_satisfaction: float | None
-    #: Where the method promises nothing, by planner: the guarantee in its set, and the rate at its
-    #: promise.
-    certified: dict[str, float]
-    rate_at: dict[str, float]
-    #: Under attack: the guarantee in the attacked set.
-    guarantee: float | None
-    #: Whether it is a planner that had a log. Its confidence is measured, not proven.
-    from_log: bool = False
-
-    @property
-    def is_certified(self) -> bool:
-        """Whether the promise was found for it, because it makes none."""
-        return self.status in ("certified", "estimated") and not self.from_log
-
-    def flat(self) -> dict[str, Any]:
-        """Its fields and its evaluation's, without the values."""
-        every = {
-            each.name: getattr(part, each.name)
-            for part in (self, self.evaluation)
-            for each in fields(part)
-        }
-        return {key: value for key, value in every.items() if key not in ("evaluation", "values")}
+# Shorter training is over before other processes would have loaded PyTorch.
+_WORTH_WORKERS = 20_000
 
 
 def compare(
-    env: gym.Env | str,
+    env: gym.Env | str | MDP,
     methods: Sequence[Any] | Mapping[str, Any] | None = None,
     *,
     epsilon: float = 0.1,
     ambiguity: str = "known-moments",
     n_samples: int | None = None,
     timesteps: int = DEFAULT_TIMESTEPS,
-    n_draws: int = 10_000,
+    n_draws: int = DEFAULT_DRAWS,
     evaluation: str | None = None,
     worst_case: bool = False,
     episode: bool = False,
@@ -110,12 +56,15 @@ def compare(
     seed: int = 0,
     progress: bool = False,
     from_log: bool = False,
+    samples: ArrayLike | None = None,
+    jobs: int = 1,
     **options: Any,
 ) -> "pd.DataFrame":
     """The table of ``drccmdp compare``, with a row for each method and the columns of its JSON.
 
     Args:
-        env: An environment or its id. Observation and action wrappers count for agents.
+        env: An environment, its id, or an MDP with ``samples``. Observation and action wrappers
+            count for agents.
         methods: Names of sets and baselines, saved SB3 models (``"a.zip"``), plug-ins and agents.
             A dictionary gives them names. Loading a saved model or a plug-in runs its code.
         epsilon: The probability with which a promise may fail.
@@ -124,7 +73,8 @@ def compare(
         n_samples: Give every method so many reward vectors, in place of the true rewards.
         timesteps: For each baseline.
         n_draws: Fresh reward vectors to test on.
-        evaluation: ``"rollout"`` or ``"exact"``. By default rollouts, except in the worst case.
+        evaluation: ``"rollout"`` or ``"exact"``. By default rollouts, except in the worst case
+            and on ``samples``.
         worst_case: Test each policy on the member of ``ambiguity`` that breaks its promise most.
         episode: Add ``episode_promise``, what may be promised for one episode in ``ambiguity``.
         deterministic: For your own agents, as in ``evaluate``.
@@ -132,6 +82,9 @@ def compare(
         progress: Name each step on standard error.
         from_log: Give the planners a log of ``timesteps`` random steps, in place of the
             transitions. Their promises are then estimated, with a measured confidence of 90%.
+        samples: (H, k) observed reward vectors, for an MDP. Methods are fitted to ``n_samples`` of
+            them, half by default, and tested on the rest.
+        jobs: The processes in which baselines train side by side. It changes no figure.
         options: For whichever sets have them, such as ``radius``.
     """
     import pandas as pd
@@ -142,24 +95,23 @@ def compare(
         timesteps=timesteps,
         n_draws=n_draws,
         n_samples=n_samples,
-        evaluation=evaluation or ("exact" if worst_case else "rollout"),
+        evaluation=evaluation or ("exact" if worst_case or samples is not None else "rollout"),
         ambiguity=ambiguity,
         attack=worst_case,
         options=options,
         episode=episode,
         deterministic=deterministic,
         from_log=from_log,
+        holds_out=samples is not None,
     )
 
-    def announce(step: str) -> None:
-        if progress:
-            print(step, file=sys.stderr, flush=True)
-        elif step.startswith("skipping"):
-            warnings.warn(step, stacklevel=2)
-
+    if isinstance(env, MDP) != (samples is not None):
+        raise ValueError("an MDP needs samples=, and an environment has its own rewards")
+    if isinstance(env, MDP):
+        env = observed_env(env, samples)
     env = make_env(env) if isinstance(env, str) else single_env(env)
-    rows = Comparison(env, methods, settings, announce).rows()
-    return pd.DataFrame([row.flat() for row in rows])
+    comparison = Comparison(env, methods, settings, Narrator() if progress else Listener())
+    return pd.DataFrame([row.flat() for row in comparison.rows(jobs)])
 
 
 class Comparison:
@@ -173,23 +125,16 @@ class Comparison:
         env: gym.Env,
         chosen: Sequence[Any] | Mapping[str, Any] | None,
         settings: Settings,
-        announce: Callable[[str], None],
+        listener: Listener,
     ) -> None:
-        self._settings, self._announce = settings, announce
-        self._epsilon = checks.risk_level(settings.epsilon)
-        checks.choice("evaluation", settings.evaluation, METHODS)
+        self.settings = settings = _checked(settings, env)
+        self._listener, announce = listener, listener.skipping
         check_instance(env)
         methods = _methods(_default_methods(env, announce) if chosen is None else chosen, settings)
         planners = [method.base for method in methods if isinstance(method, Planner)]
         options = _options_by_set([*planners, settings.ambiguity], settings.options)
         certifier = settings.ambiguity, options[settings.ambiguity]
-        self._trial = trial = Trial(
-            env,
-            None if settings.n_samples is None else checks.count("n_samples", settings.n_samples),
-            checks.count("seed", settings.seed, minimum=0),
-            checks.count("n_draws", settings.n_draws),
-            certifier,
-        )
+        self._trial = trial = trial_for(env, settings, certifier)
         self._condition = WorstCase(*certifier) if settings.attack else Drift()
         self._condition.check(model_of(env))
         self._require_a_promise(trial.certifying_set)
@@ -217,64 +162,107 @@ class Comparison:
             self._methods.append(method)
         self._sets.setdefault(settings.ambiguity, trial.certifying_set)
 
-    def rows(self) -> Iterator[Row]:
-        """One for each method, planners first."""
-        promises: dict[str, float] = {}
-        for method in self._methods:
-            row = self._row(method, promises)
-            if isinstance(method, Planner):
-                promises[row.method] = row.promise
-            yield row
+    @property
+    def names(self) -> list[str]:
+        return [method.name for method in self._methods]
 
-    def _row(self, method: Method, promises: dict[str, float]) -> Row:
-        trial, condition, epsilon = self._trial, self._condition, self._epsilon
-        work = "certifying" if isinstance(method, Agent) else "planning"
-        work = "training" if isinstance(method, Baseline) else work
-        self._announce(f"{work} {method.name}")
-        [result], _, seconds = trial.run(method, [epsilon])
-        self._announce(f"evaluating {method.name}")
-        behaviour, certificate = result.behaviour, result.certificate
-        promise = certificate.value if result.claim is None else result.claim
-        found = trial.score(result, promise, epsilon, condition, self._settings.evaluation, True)
-        row = Row(
-            method=method.name,
-            promise=promise,
-            status=result.status or status_of(certificate),
-            seconds=seconds,
-            policy=behaviour.table,
-            certified_guarantee=certificate.value,
-            sample_quantile=result.sample_quantile,
-            episode_promise=None,
-            evaluation=found,
-            exact_satisfaction=None,
-            certified={},
-            rate_at={},
-            guarantee=None,
-            from_log=isinstance(method, LogPlanner),
-        )
-        if not behaviour.no_exact_returns:
-            exact = trial.score(result, promise, epsilon, condition)
-            row = replace(row, exact_satisfaction=exact.satisfaction)
-        if row.is_certified:
-            for name, each in self._sets.items():
-                is_done = each is trial.certifying_set
-                own = certificate if is_done else trial.certify(behaviour, each, epsilon)
-                row.certified[name] = own.value
-            row.rate_at.update(
-                {name: satisfaction(found.values, y) for name, y in promises.items()}
+    def rows(self, jobs: int | None) -> list[Row]:
+        """One for each method, planners first. By default, long training takes every core."""
+        import joblib
+
+        from drccmdp_gym.workers.executors import run_tasks
+        from drccmdp_gym.workers.parcels import CannotTravelError, origin_of
+
+        trial, learners = self._trial, {}
+        tasks = {
+            method.name: RowTask(
+                method, self.settings, trial.certifier, self._condition, self._sets
             )
-        if isinstance(condition, WorstCase):
-            attacked = condition.ambiguity(model_of(trial.env), trial.seed)
-            row = replace(row, guarantee=trial.certify(behaviour, attacked, epsilon).value)
-        if self._settings.episode:
-            single = episode_certificate(behaviour, trial.certifying_set, epsilon, seed=trial.seed)
-            row = replace(row, episode_promise=single.value)
-        return row
+            for method in self._methods
+        }
+        # The slowest go first, so that no worker is left with one at the end.
+        for name in sorted(tasks, key=lambda name: "dqn" not in str(tasks[name].method.base)):
+            if isinstance(tasks[name].method, Baseline):
+                learners[name] = tasks[name]
+        table, is_chosen = _Table(tasks, trial, self._listener), jobs is not None
+        if jobs is None:
+            is_long = len(learners) > 1 and self.settings.timesteps >= _WORTH_WORKERS
+            jobs = joblib.cpu_count() if is_long else 1
+        origin = origin_of(trial.env) if checks.count("jobs", jobs) > 1 and learners else None
+        try:
+            finished = run_tasks(learners, trial.env, origin, jobs, watcher=table)
+        except CannotTravelError:
+            if is_chosen:
+                raise
+            finished = run_tasks(learners, trial.env, None, 1, watcher=table)
+        with closing(finished):
+            for name, outcome in finished:
+                for message in outcome.get("warnings", ()):
+                    warnings.warn(message, stacklevel=3)
+                if "error" in outcome:
+                    raise outcome.get("exception") or ValueError(f"{name}: {outcome['error']}")
+                table.add(outcome["row"])
+        return table.rows
 
     def _require_a_promise(self, ambiguity: AmbiguitySet) -> AmbiguitySet:
         model = self._trial.model
-        model.fitted(ambiguity).guarantee(np.ones(model.space.size), self._epsilon)
+        model.fitted(ambiguity).guarantee(np.ones(model.space.size), self.settings.epsilon)
         return ambiguity
+
+
+class _Table:
+    """Makes the rows that need no training, and puts all of them in order."""
+
+    def __init__(self, tasks: dict[str, RowTask], trial: Trial, listener: Listener) -> None:
+        self._tasks, self._trial, self._listener = tasks, trial, listener
+        self._waiting: dict[str, Row] = {}
+        self._promises: dict[str, float] = {}
+        self.rows: list[Row] = []
+
+    def meanwhile(self) -> None:
+        for name, task in self._tasks.items():
+            if not isinstance(task.method, Baseline):
+                work = "certifying" if isinstance(task.method, Agent) else "planning"
+                self._listener.working(f"{work} {name}")
+                self.add(task.row(self._trial, task.method))
+
+    def progress(self, key: str, share: float) -> None:
+        self._listener.training(key, share)
+
+    def add(self, row: Row) -> None:
+        if isinstance(self._tasks[row.method].method, Planner):
+            self._promises[row.method] = row.promise
+        if row.is_certified:
+            values = row.evaluation.values
+            row.rate_at.update(
+                {name: satisfaction(values, y) for name, y in self._promises.items()}
+            )
+        self._waiting[row.method] = row
+        for name in list(self._tasks)[len(self.rows) :]:
+            if name not in self._waiting:
+                break
+            self.rows.append(self._waiting.pop(name))
+            self._listener.finished(self.rows[-1])
+
+
+def _checked(settings: Settings, env: gym.Env) -> Settings:
+    checks.choice("evaluation", settings.evaluation, METHODS)
+    n_samples, n_draws = settings.n_samples, checks.count("n_draws", settings.n_draws)
+    if settings.holds_out:
+        if settings.attack or n_draws != DEFAULT_DRAWS:
+            raise ValueError(
+                "your samples are tested on their held-out part, so they take no n_draws and no "
+                "worst case"
+            )
+        n_samples = fitting_size(env, n_samples)
+        n_draws = n_observed(env) - n_samples
+    return replace(
+        settings,
+        epsilon=checks.risk_level(settings.epsilon),
+        seed=checks.count("seed", settings.seed, minimum=0),
+        n_samples=None if n_samples is None else checks.count("n_samples", n_samples),
+        n_draws=n_draws,
+    )
 
 
 def _default_methods(env: gym.Env, announce: Callable[[str], None]) -> list[str]:

@@ -24,6 +24,8 @@ class Baseline(Method):
     """Where the data are samples, it trains on an environment that resamples them."""
 
     draws_curve: bool = True
+    #: Is told the share of its steps that it has taken.
+    report: Callable[[float], None] | None = field(default=None, kw_only=True)
 
     learns = ignores_epsilon = True
 
@@ -50,13 +52,17 @@ class Baseline(Method):
         rng = stream(data.seed, "learning curve")
 
         def record(model: Any) -> None:
+            if self.report is not None:
+                self.report(min(model.num_timesteps / self.options["timesteps"], 1))
+            if not self.draws_curve:
+                return
             seen = Behaviour(model, env, lifts="all")
             if seen.survey.payment is not None:
                 exposure = exposure_of(seen, rng, N_GROUPS)
                 curve.append((model.num_timesteps, score(exposure)))
 
-        report, options = record if self.draws_curve else None, self.options | objective
-        model = train_baseline(self.base, arena, seed=data.seed, on_progress=report, **options)
+        options = self.options | objective
+        model = train_baseline(self.base, arena, seed=data.seed, on_progress=record, **options)
         return Behaviour(model, env, lifts="all"), curve or None
 
 

@@ -22,6 +22,7 @@ from planners import AmbiguitySet, Plan, calibrate, checks, plan, plan_from_log
 from planners.ambiguity.named import NAMED_SETS
 from planners.calibration import size_parameter
 from planners.extras import optional_module
+from planners.planning import DEFAULT_TIME_LIMIT
 
 CALIBRATED = "calibrated"
 
@@ -104,7 +105,9 @@ class Planner(Method):
         options, controls, calibrated = self._parts()
         if calibrated is None:
             ambiguity = self.ambiguity(data)
-            result = plan(mdp, ambiguity, epsilon, time_limit=controls.get("time_limit", 60))
+            result = plan(
+                mdp, ambiguity, epsilon, time_limit=controls.get("time_limit", DEFAULT_TIME_LIMIT)
+            )
             size = size_of(ambiguity)
         else:
             controls |= {"parameter": calibrated, "seed": stream(data.seed, "calibration")}

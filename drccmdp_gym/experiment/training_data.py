@@ -8,7 +8,7 @@ from drccmdp_gym.randomness.streams import stream
 from planners import AmbiguitySet
 from planners.ambiguity.named import named_set
 from planners.arrays import Array
-from planners.distributions import Distribution
+from planners.distributions import Atoms, Distribution
 
 DEFAULT_SAMPLES = 1000
 
@@ -23,9 +23,22 @@ class TrainingData:
     rewards: Distribution
     n_samples: int | None
     seed: int
+    #: Whether ``rewards`` resamples observations, some of which must be kept back for the test.
+    holds_out: bool = False
+
+    @cached_property
+    def held_out(self) -> Array | None:
+        return self._shuffled[self.n_samples :] if self.holds_out else None
+
+    @cached_property
+    def _shuffled(self) -> Array:
+        assert isinstance(self.rewards, Atoms)
+        return stream(self.seed, "held-out samples").permutation(self.rewards.points)
 
     @cached_property
     def samples(self) -> Array:
+        if self.holds_out:
+            return self._shuffled[: self.n_samples]
         n_samples = self.n_samples or DEFAULT_SAMPLES
         return self.rewards.sample(n_samples, stream(self.seed, f"{n_samples} training samples"))
 

@@ -58,6 +58,8 @@ class Trial:
     n_draws: int
     #: The name and the options of the set that certifies every policy.
     certifier: tuple[str, dict[str, Any]]
+    #: Whether the rewards are observed samples. Those that no method saw are then the test draws.
+    holds_out: bool = False
 
     @property
     def model(self) -> Model:
@@ -65,7 +67,7 @@ class Trial:
 
     @cached_property
     def data(self) -> TrainingData:
-        return TrainingData(model_of(self.env).rewards, self.n_samples, self.seed)
+        return TrainingData(model_of(self.env).rewards, self.n_samples, self.seed, self.holds_out)
 
     @cached_property
     def certifying_set(self) -> AmbiguitySet:
@@ -97,8 +99,10 @@ class Trial:
         if rewards is not behaviour.model.rewards:
             behaviour.model = self.model._replace(rewards=rewards, reward_draw="episode")
         method = "rollout" if behaviour.no_exact_returns else method
-        test = OutOfSampleTest(promise, epsilon, self.n_draws, method, self.seed)
-        return replace(test, with_episodes=with_episodes).run(behaviour)
+        held_out = self.data.held_out
+        n_draws = self.n_draws if held_out is None else len(held_out)
+        test = OutOfSampleTest(promise, epsilon, n_draws, method, self.seed)
+        return replace(test, with_episodes=with_episodes, vectors=held_out).run(behaviour)
 
     def certify(self, behaviour: Behaviour, ambiguity: AmbiguitySet, epsilon: float) -> Certificate:
         return mean_certificate(behaviour, self.model.fitted(ambiguity), epsilon, seed=self.seed)

@@ -1,6 +1,6 @@
 """Reading users' MDPs, features, samples and logs. pandas loads only when a table is read."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from drccmdp_gym.files.sources import Source
 
 Table: TypeAlias = "FilePath | pd.DataFrame"
-Model = TypeVar("Model", MDP, Log)
+Model = TypeVar("Model", bound=MDP | Log)
 
 
 def read_mdp(
@@ -83,10 +83,10 @@ def read_features(
     """
     from drccmdp_gym.files import feature_table
 
-    found: Any = feature_table.read(
+    found = feature_table.read(
         _source(path, encoding, decimal, sheet), _checked(mdp), known_rewards
     )
-    return mdp.with_frame(found) if isinstance(mdp, Log) else found
+    return cast(Model, mdp.with_frame(found) if isinstance(mdp, Log) else found)
 
 
 def read_samples(

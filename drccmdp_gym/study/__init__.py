@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from drccmdp_gym.files.text import FilePath
-from drccmdp_gym.study import sources  # noqa: F401 (it must see the imports that follow ours)
+from drccmdp_gym.workers import sources  # noqa: F401 (it must see the imports that follow ours)
 
 if TYPE_CHECKING:
     import pandas as pd

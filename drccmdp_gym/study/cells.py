@@ -17,11 +17,9 @@ from drccmdp_gym.experiment.conditions import Condition
 from drccmdp_gym.experiment.methods import Method, Plugin
 from drccmdp_gym.experiment.trial import Result, Trial
 from drccmdp_gym.study.definition import NOMINAL, Study
-from drccmdp_gym.study.fingerprint import Fingerprinter
-from drccmdp_gym.study.software import Software
-
-#: A finished cell as plain JSON: ``seconds``, and either ``error`` or ``promises`` and ``curve``.
-Outcome = dict[str, Any]
+from drccmdp_gym.workers.fingerprint import Fingerprinter
+from drccmdp_gym.workers.software import Software
+from drccmdp_gym.workers.tasks import Outcome, Reporter, failure
 
 #: The levels at which each distribution of returns is kept, for the figures.
 RETURN_LEVELS = np.linspace(0.005, 0.995, 100)
@@ -40,6 +38,7 @@ class Cell:
     n_draws: int
     certifier: tuple[str, dict[str, Any]]
     tests: dict[str, Condition]
+    holds_out: bool
 
     def __str__(self) -> str:
         parts = [self.method.name, self.method.setting]
@@ -49,8 +48,28 @@ class Cell:
             parts.append(f"{self.n_samples} samples")
         return ", ".join([*filter(None, parts), f"seed {self.seed}"])
 
+    def run(self, env: gym.Env, report: Reporter | None = None) -> Outcome:
+        """Plain JSON: ``seconds``, and either ``error`` or ``promises`` and ``curve``."""
+        started = time.perf_counter()
+        try:
+            # One thread everywhere, because the order of a sum changes its last bits.
+            with _ONE_AT_A_TIME, threadpool_limits(1):
+                trial = Trial(
+                    env, self.n_samples, self.seed, self.n_draws, self.certifier, self.holds_out
+                )
+                state = _plugin_state(self.method)
+                results, curve, _ = trial.run(self.method, self.epsilons)
+                promises = [
+                    _tested(trial, result, epsilon, self.tests)
+                    for result, epsilon in zip(results, self.epsilons, strict=True)
+                ]
+                outcome: Outcome = {"promises": promises, "curve": curve}
+                outcome["kept_state"] = state != _plugin_state(self.method)
+        except (Exception, SystemExit) as error:
+            outcome = failure(error) | {"traceback": traceback.format_exc()}
+        return outcome | {"seconds": time.perf_counter() - started}
+
     def needs_env(self, env: gym.Env) -> bool:
-        """Whether more of the environment matters than its model."""
         method = self.method
         is_wrapped_plugin = isinstance(method, Plugin) and bool(active_layers(env))
         return method.learns or method.steps_env or is_wrapped_plugin
@@ -61,6 +80,7 @@ class Cell:
         options = [dict(sorted(method.options.items())), getattr(method, "target", None)]
         options.append(getattr(method, "timesteps", None))
         settings = [self.epsilons, self.n_samples, self.seed, self.n_draws, self.certifier]
+        settings.append(self.holds_out)
         instance = [*model_of(env), env if self.needs_env(env) else None]
         return fingerprint([software, instance, method.base, options, settings, self.tests])[:32]
 
@@ -68,7 +88,16 @@ class Cell:
 def cells_of(study: Study) -> list[Cell]:
     """In the order of the results table."""
     return [
-        Cell(method, epsilons, n_samples, seed, study.n_draws, study.certifier, study.tests)
+        Cell(
+            method,
+            epsilons,
+            n_samples,
+            seed,
+            study.n_draws,
+            study.certifier,
+            study.tests,
+            study.holds_out,
+        )
         for method in study.methods
         for n_samples in study.n_samples
         for epsilons in (
@@ -78,32 +107,8 @@ def cells_of(study: Study) -> list[Cell]:
     ]
 
 
-def run_cell(cell: Cell, env: gym.Env) -> Outcome:
-    """Never raises for a fault in the method: the error is the outcome."""
-    started = time.perf_counter()
-    try:
-        # One thread everywhere, because the order of a sum changes its last bits.
-        with _ONE_AT_A_TIME, threadpool_limits(1):
-            trial = Trial(env, cell.n_samples, cell.seed, cell.n_draws, cell.certifier)
-            state = _plugin_state(cell.method)
-            results, curve, _ = trial.run(cell.method, cell.epsilons)
-            promises = [
-                _tested(trial, result, epsilon, cell.tests)
-                for result, epsilon in zip(results, cell.epsilons, strict=True)
-            ]
-            outcome: Outcome = {"promises": promises, "curve": curve}
-            outcome["kept_state"] = state != _plugin_state(cell.method)
-    except (Exception, SystemExit) as error:
-        outcome = failure(error) | {"traceback": traceback.format_exc()}
-    return outcome | {"seconds": time.perf_counter() - started}
-
-
 def _plugin_state(method: Method) -> str | None:
     return Fingerprinter()(method.base) if isinstance(method, Plugin) else None
-
-
-def failure(error: BaseException) -> Outcome:
-    return {"error": f"{type(error).__name__}: {error}", "seconds": 0.0}
 
 
 def _tested(

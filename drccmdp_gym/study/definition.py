@@ -5,6 +5,7 @@ import tomllib
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +17,24 @@ from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.experiment.catalogue import method_for, name_of
 from drccmdp_gym.experiment.conditions import Condition, Drift, WorstCase
 from drccmdp_gym.experiment.methods import CALIBRATED, Method
+from drccmdp_gym.experiment.observed import env_from_files, fitting_size
 from drccmdp_gym.experiment.training_data import TrainingData
 from drccmdp_gym.experiment.trial import check_instance
-from drccmdp_gym.files.text import FilePath, read_text
-from drccmdp_gym.study import sources
-from drccmdp_gym.study.fingerprint import Fingerprinter
+from drccmdp_gym.files.text import FilePath, read_text, split_title
+from drccmdp_gym.workers import sources
+from drccmdp_gym.workers.fingerprint import Fingerprinter
 from planners import checks
 from planners.ambiguity.named import NAMED_SETS
 
 NOMINAL = "nominal"
 _DEFAULTS: dict[str, Any] = {
     "env": None,
+    "mdp": None,
+    "samples": None,
+    "features": None,
+    "discount": None,
+    "initial": None,
+    "file_options": {},
     "methods": None,
     "epsilons": [0.1],
     "n_samples": None,
@@ -61,6 +69,11 @@ class Study:
     #: The study as it was given, with the defaults filled in.
     source: dict[str, Any]
 
+    @property
+    def holds_out(self) -> bool:
+        """Whether it fits on some observed samples, and scores on the rest."""
+        return self.source["mdp"] is not None
+
 
 def load(study: FilePath | Mapping[str, Any]) -> Study:
     if isinstance(study, Mapping):
@@ -90,6 +103,8 @@ def _up_to_date(given: dict[str, Any], folder: Path) -> Study:
     fingerprint([study.instance, study.methods])
     if sources.refresh(fingerprint.modules):
         study = _checked(given, folder)
+    if study.holds_out:
+        return study
     again = make_env(study.env, **study.source["env_options"])
     fingerprint = Fingerprinter()
     if fingerprint(model_of(again)) != fingerprint(model_of(study.instance)):
@@ -116,12 +131,12 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
     for key in given:
         checks.choice("key", key, _DEFAULTS)
     source = _DEFAULTS | given
-    if not isinstance(source["env"], str) or not source["methods"]:
+    if isinstance(source["env"], str) == (source["mdp"] is not None) or not source["methods"]:
         raise ValueError(
-            "a study needs env and methods, such as "
+            "a study needs env and methods (or mdp in place of env), such as "
             'env = "MachineReplacement-v0" and methods = ["gaussian"]'
         )
-    instance = make_env(source["env"], **_table("env_options", source["env_options"]))
+    instance, holds_out = _instance(source, given, folder), source["mdp"] is not None
     check_instance(instance)
     model = model_of(instance)
     seeds = source["seeds"]
@@ -132,6 +147,8 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
         n_samples = [
             checks.count("n_samples", n, 2) for n in _listed("n_samples", source["n_samples"])
         ]
+    if holds_out:
+        n_samples = [fitting_size(instance, n) for n in n_samples]
     certifier = source["ambiguity"], _table("ambiguity_options", source["ambiguity_options"])
     methods = _methods(
         _listed("methods", source["methods"]),
@@ -141,7 +158,7 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
         certifier,
         source["from_log"],
     )
-    data = TrainingData(model.rewards, n_samples[0], seed=0)
+    data = TrainingData(model.rewards, n_samples[0], 0, holds_out)
     model.fitted(data.ambiguity(*certifier))
     for method in methods:
         method.check(instance, data)
@@ -149,7 +166,7 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
     for condition in tests.values():
         condition.check(model)
     return Study(
-        env=source["env"],
+        env=source["env"] or (Path(source["mdp"]).name if _is_path(source["mdp"]) else "your MDP"),
         instance=instance,
         methods=methods,
         epsilons=[
@@ -162,6 +179,34 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
         tests=tests,
         source=source,
     )
+
+
+def _instance(source: dict[str, Any], given: dict[str, Any], folder: Path) -> gym.Env:
+    if source["mdp"] is None:
+        for key in ("samples", "features", "discount", "initial", "file_options"):
+            if repr(source[key]) != repr(_DEFAULTS[key]):
+                raise ValueError(f"{key} goes with mdp; an environment takes it in env_options")
+        return make_env(source["env"], **_table("env_options", source["env_options"]))
+    for key in ("env_options", "tests", "n_draws"):
+        if given.get(key, _DEFAULTS[key]) != _DEFAULTS[key]:
+            raise ValueError(f"{key} does not go with mdp, which is tested on held-out samples")
+    files = {
+        key: folder / source[key] if _is_path(source[key]) else source[key]
+        for key in ("mdp", "samples", "features")
+    }
+    initial, reading = source["initial"], _table("file_options", source["file_options"])
+    for key in reading:
+        checks.choice("file option", key, ("outcome", "encoding", "decimal"))
+    if _is_path(initial) and Path(split_title(folder / initial)[0]).is_file():
+        initial = folder / initial
+    outcome = reading.pop("outcome", None)
+    return env_from_files(
+        discount=source["discount"], reading=reading, initial=initial, outcome=outcome, **files
+    )
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | PathLike)
 
 
 def _methods(

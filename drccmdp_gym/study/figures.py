@@ -13,8 +13,9 @@ from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.evaluation.pool import N_GROUPS
 from drccmdp_gym.experiment.learners import RobustLearner
 from drccmdp_gym.experiment.methods import Planner
-from drccmdp_gym.study.cells import RETURN_LEVELS, Cell, Outcome
+from drccmdp_gym.study.cells import RETURN_LEVELS, Cell
 from drccmdp_gym.study.definition import NOMINAL, Study
+from drccmdp_gym.workers.tasks import Outcome
 from planners import Expectation, plan
 
 _MARKERS = "osD^vP<>X*"

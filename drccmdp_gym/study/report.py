@@ -12,9 +12,10 @@ import pandas as pd
 from drccmdp_gym.experiment.methods import LogPlanner
 from drccmdp_gym.files.figures import encode, house_style
 from drccmdp_gym.files.writing import write_atomically
-from drccmdp_gym.study.cells import Cell, Outcome
+from drccmdp_gym.study.cells import Cell
 from drccmdp_gym.study.definition import Study
 from drccmdp_gym.study.figures import Figures, label_of
+from drccmdp_gym.workers.tasks import Outcome
 
 #: Titled tables, each as its rows of text.
 Sections = list[tuple[str, list[list[str]]]]
@@ -62,6 +63,12 @@ def write(
         caption += (
             f" Planned from a log of random steps: {', '.join(logged)}. Those promises are "
             "estimated, with a confidence that is measured, not proven."
+        )
+    if study.holds_out:
+        caption += (
+            " Each seed fits to some of the samples, and scores on the held-out rest. All seeds "
+            "split the same samples, so intervals over seeds are too narrow: results.csv has each "
+            "seed's own."
         )
     write_atomically(directory / "summary.md", _markdown(sections, caption))
     write_atomically(directory / "summary.tex", _latex(sections, caption))

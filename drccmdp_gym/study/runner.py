@@ -10,13 +10,15 @@ from typing import Any
 from filelock import FileLock, Timeout
 from tqdm import tqdm
 
-from drccmdp_gym.study import sources, store
-from drccmdp_gym.study.cells import Cell, Outcome, cells_of
+from drccmdp_gym.study import store
+from drccmdp_gym.study.cells import Cell, cells_of
 from drccmdp_gym.study.definition import Study
-from drccmdp_gym.study.executors import Finished, run_cells
-from drccmdp_gym.study.fingerprint import Fingerprinter
-from drccmdp_gym.study.parcels import Origin
-from drccmdp_gym.study.software import software
+from drccmdp_gym.workers import sources
+from drccmdp_gym.workers.executors import Finished, run_tasks
+from drccmdp_gym.workers.fingerprint import Fingerprinter
+from drccmdp_gym.workers.parcels import Origin
+from drccmdp_gym.workers.software import software
+from drccmdp_gym.workers.tasks import Outcome
 from planners import checks
 
 
@@ -35,7 +37,7 @@ def run(study: Study, directory: Path, jobs: int, scheduler: str | None, progres
     with lock:
         outcomes = _outcomes(
             dict(zip(keys, cells, strict=True)),
-            partial(run_cells, env=study.instance, origin=origin, jobs=jobs, scheduler=scheduler),
+            partial(run_tasks, env=study.instance, origin=origin, jobs=jobs, scheduler=scheduler),
             directory,
             progress,
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from drccmdp_gym.files.delimited import EXACT_FLOATS
 from drccmdp_gym.files.documents import read_document, write_document
 from drccmdp_gym.files.writing import write_atomically
-from drccmdp_gym.study.cells import Outcome
+from drccmdp_gym.workers.tasks import Outcome
 
 TABLES = ("results.csv", "summary.csv")
 _STUDY, _CELL, _VERSION = "drccmdp-study", "drccmdp-study-cell", 1

@@ -15,7 +15,7 @@ from planners.logs.evidence import Evidence
 from planners.logs.log import Log
 from planners.logs.promise import Outlook, Question
 from planners.mdp import MDP
-from planners.planning import plan
+from planners.planning import plan, search
 
 _PLAIN_ROUNDS, _SET_ROUNDS = 2, 3
 # The rest of the log may reach states that this part does not, so each gets a share of the start.
@@ -58,7 +58,9 @@ def cautious_policy(
         penalties = caution * added / np.maximum(visits, 1e-300)
         mdp = log.model(discount, offered, *_model(question, evidence, worst_states), penalties)
         seconds = 0.85 * time_limit / _SET_ROUNDS
-        policy = plan(mdp, ambiguity, question.epsilon, tolerance=1e-4, time_limit=seconds).policy
+        policy = search(
+            mdp, ambiguity, question.epsilon, "auto", 1e-4, seconds, wants_proof=False
+        ).policy
     return max(scored, key=lambda each: each[0])[1]
 
 

@@ -6,20 +6,23 @@ Deterministic columns converge slowly where many states randomise. So later roun
 stochastic one: a Newton step taken in each state separately. Only products with P and Σ are needed.
 """
 
+import math
+
 import numpy as np
 
 from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
 from planners.markov import DENSE_STATES
-from planners.solvers import interior
+from planners.solvers.interior import Interior
 from planners.solvers.mixture import Mixture
 from planners.solvers.occupancies import occupancy_of, policy_from
 from planners.solvers.policy_iteration import MAX_ITERATIONS, Response, advantages, best_response
 from planners.solvers.problem import Answer, Problem
 
 _PLAIN_ROUNDS = 4
-_ROUNDS_BEFORE_HANDOVER = 7
-_STALL_ROUNDS = 30
+# A small problem is decided before its Newton rounds, which cost as much as interior points do.
+_ROUNDS_BEFORE_HANDOVER, _ROUNDS_IF_SMALL, _SMALL = 7, 3, 60
+_USUAL_ROUNDS, _STALL_ROUNDS = 10, 30
 _FEW_RISKS = 30
 # Steps are too long on purpose: a mixture can shorten a step, but cannot extend one.
 _OVERSHOOT = 2.0
@@ -38,6 +41,7 @@ def solve(problem: Problem[ConeSet]) -> Answer:
     problem.report(-np.inf, bound)
     mixture = Mixture(cone, kappa, response.occupancy(mdp, error))
     gaps: list[float] = []
+    interior = Interior(problem, kappa)
     # The optimum then mixes only a few policies, and no state has a risk of its own to spread.
     has_few_risks = cone.covariance.width <= min(_FEW_RISKS, mdp.n_states)
     while True:
@@ -56,7 +60,7 @@ def solve(problem: Problem[ConeSet]) -> Answer:
         gaps.append(bound - mixture.value)
         problem.report(mixture.value, bound)
         finished = gaps[-1] <= target or not problem.seconds_left
-        if finished or _should_hand_over(problem, previous, response, gaps):
+        if finished or _should_hand_over(problem, interior, previous, response, gaps, target):
             break
         columns = [response.occupancy(mdp, error)]
         if len(gaps) > _PLAIN_ROUNDS and not has_few_risks:
@@ -65,12 +69,7 @@ def solve(problem: Problem[ConeSet]) -> Answer:
     # The mixture cannot tell good actions from bad in states that it hardly visits.
     policy = policy_from(mdp, mixture.occupancy, response.policy(), negligible=1e-7)
     answer = Answer(policy, bound, "columns")
-    if finished or not interior.fits(problem):
-        return answer
-    rival = interior.solve(problem, kappa)
-    if problem.guarantee(occupancy_of(mdp, rival.policy)) > mixture.value:
-        answer = rival
-    return answer._replace(upper_bound=min(bound, rival.upper_bound))
+    return answer if finished or not interior.fits else interior.improved(answer, mixture.value)
 
 
 def convex_kappa(problem: Problem[ConeSet]) -> float:
@@ -109,16 +108,32 @@ def _newton_column(
 
 
 def _should_hand_over(
-    problem: Problem[ConeSet], previous: Response, response: Response, gaps: list[float]
+    problem: Problem[ConeSet],
+    interior: Interior,
+    previous: Response,
+    response: Response,
+    gaps: list[float],
+    target: float,
 ) -> bool:
-    """Whether an interior-point method is likely to finish sooner."""
-    if len(gaps) > _STALL_ROUNDS and gaps[-1] > 0.9 * gaps[-_STALL_ROUNDS]:
-        return interior.fits(problem) or gaps[-1] >= gaps[-_STALL_ROUNDS]
-    if not interior.is_cheap(problem):
+    """Whether interior points are likely to finish sooner. It goes by sizes, and not by a clock."""
+    if len(gaps) > _STALL_ROUNDS and gaps[-1] >= gaps[-_STALL_ROUNDS]:
+        return True
+    mdp, is_slow = problem.mdp, previous.chain.mixes_slowly and not response.chain.is_dense
+    if len(gaps) >= (_ROUNDS_IF_SMALL if mdp.n_states <= _SMALL else _ROUNDS_BEFORE_HANDOVER):
+        recent = min(max(len(gaps) // 3, 3), len(gaps) - 1)
+        rate = math.log(gaps[-1 - recent] / gaps[-1]) / recent
+        n_rounds = math.log(gaps[-1] / max(target, 1e-300)) / max(rate, 1e-3)
+    elif np.mean(previous.actions != response.actions) > 0.1 and mdp.n_states > _SMALL:
+        # Many states randomise. If the chain mixes slowly, their Newton steps miss each other.
+        n_rounds = _STALL_ROUNDS if is_slow else _USUAL_ROUNDS
+    else:
         return False
+    seconds = 6e-4 + 6e-9 * problem.ambiguity.covariance.factors.size
     if response.chain.is_dense:
-        return len(gaps) >= _ROUNDS_BEFORE_HANDOVER and gaps[-1] > gaps[-5] / 3
-    # On a slowly mixing chain, a state's own Newton step misses what it does to the others.
+        seconds += 1e-7 * mdp.n_states**2
+    else:
+        seconds += (2e-3 + 6e-7 * mdp.n_pairs + 6e-8 * mdp.transitions.nnz) * (1 + 5 * is_slow)
+    seconds *= n_rounds
     return (
-        previous.chain.mixes_slowly and float(np.mean(previous.actions != response.actions)) > 0.1
+        interior.fits and seconds > interior.seconds and interior.seconds < 4 * problem.seconds_left
     )

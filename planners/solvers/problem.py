@@ -23,6 +23,8 @@ class Answer(NamedTuple):
     policy: Array
     upper_bound: float
     method: str
+    #: Why it stopped before the deadline with a gap, if there is more to say than that it did.
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Problem(Generic[SetT]):
     unit: float = 1.0
     #: A decent action for each state, to start from.
     start: Indices | None = None
+    #: Set where the caller gave no time limit, so that a search which gains little gives up.
+    stops_when_idle: bool = False
+    #: Whether the bound matters, or only the policy.
+    wants_proof: bool = True
 
     @property
     def features(self) -> FeatureMap:

@@ -30,6 +30,8 @@ _DEPTHS = (2.0, 2e3, 2e6, 2e9, math.inf)
 # Rewards are left alone unless some lie this many times deeper than the floor.
 _FAR = 30
 _PILOT_ROUNDS = 4
+_OUT_OF_TIME = "it reached the time limit"
+_NO_CLOSER = "the solver could not narrow the gap any further"
 
 
 class Verdict(NamedTuple):
@@ -41,6 +43,8 @@ class Verdict(NamedTuple):
     upper_bound: float
     is_optimal: bool
     method: str
+    #: Why the search stopped, unless it is optimal.
+    reason: str
 
 
 class _Pilot(NamedTuple):
@@ -65,24 +69,35 @@ def solve_to_scale(solve: Solver, problem: Problem[Any]) -> Verdict:
     try:
         for depth in _DEPTHS:
             tamed, offset, has_floor = _tamed(hurried, anchor, box, depth)
-            policy, bound, method = solve(replace(tamed, report=record.reporter(offset)))
+            policy, bound, method, reason = solve(replace(tamed, report=record.reporter(offset)))
             record.bound = min(record.bound, bound + offset)
             record.method = method
+            record.reason = reason or _NO_CLOSER if hurried.seconds_left else _OUT_OF_TIME
             for candidate in _candidates(mdp, policy, pilot, tamed.unit):
                 if record.offer(candidate).is_optimal:
                     return record.verdict()
             anchor = record.verdict().occupancy
             was_too_coarse = problem.scale(anchor) < tamed.unit / _FAR
-            if not (hurried.seconds_left and (was_too_coarse or has_floor)):
+            # A floor matters only if it made the solver's policy look better than it is.
+            is_open = bool(reason) or not problem.wants_proof
+            has_misled = has_floor and not (is_open and _agree(problem, tamed, policy, offset))
+            if not (hurried.seconds_left and (was_too_coarse or has_misled)):
                 break
             if was_too_coarse:  # Its rounding, too, was on the wrong scale.
                 record.forget_bound()
     except OutOfTimeError:
+        record.reason = _OUT_OF_TIME
         with hard_stop(math.inf):  # Without one policy's occupancy, there is nothing to return.
             policy, occupancy = pilot.fallback
             occupancy = mdp.occupancy(policy).ravel() if occupancy is None else occupancy
         record.offer(policy, occupancy)
     return record.verdict()
+
+
+def _agree(problem: Problem[Any], tamed: Problem[Any], policy: Array, offset: float) -> bool:
+    occupancy = problem.mdp.occupancy(policy).ravel()
+    difference = tamed.guarantee(occupancy) + offset - problem.guarantee(occupancy)
+    return abs(difference) <= problem.target_gap(occupancy)
 
 
 class _Record:
@@ -92,7 +107,7 @@ class _Record:
         """Guarantees are those of the problem as it was ``given``, to the last bit."""
         self._given, self._problem = given, problem
         self._best: tuple[Array, Array, float] | None = None
-        self.method = "policy-iteration"
+        self.method, self.reason = "policy-iteration", _OUT_OF_TIME
         self.forget_bound()
 
     def forget_bound(self) -> None:
@@ -125,7 +140,7 @@ class _Record:
         bound = max(float(self.bound), value)
         # A gap that is finer than the value's own last digit proves nothing.
         is_optimal = bound - value + math.ulp(value) <= self._problem.tolerance * self._scale
-        return Verdict(*self._best, bound, is_optimal, self.method)
+        return Verdict(*self._best, bound, is_optimal, self.method, self.reason)
 
 
 def _pilot(problem: Problem[Any], lows: Array) -> _Pilot:

@@ -7,9 +7,9 @@ from scipy import stats
 
 from drccmdp_gym import load_study, run_study
 from drccmdp_gym.experiment import learners
-from drccmdp_gym.study import definition, executors
-from drccmdp_gym.study.cells import cells_of, run_cell
-from drccmdp_gym.study.fingerprint import Fingerprinter
+from drccmdp_gym.study import definition
+from drccmdp_gym.study.cells import Cell, cells_of
+from drccmdp_gym.workers.fingerprint import Fingerprinter
 
 SMALLEST = """env = "SkewedMachineReplacement-v0"
 methods = ["gaussian", "known-moments"]
@@ -24,9 +24,8 @@ BASE = {"env": "SkewedMachineReplacement-v0", "n_samples": [50], "seeds": 2, "n_
 def ran(monkeypatch):
     """The cells that get run in this process."""
     cells = []
-    monkeypatch.setattr(
-        executors, "run_cell", lambda cell, env: cells.append(cell) or run_cell(cell, env)
-    )
+    run = Cell.run
+    monkeypatch.setattr(Cell, "run", lambda cell, *rest: cells.append(cell) or run(cell, *rest))
     return cells
 
 

@@ -13,10 +13,11 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 from scipy import stats
 
 from drccmdp_gym import RandomRewards, Resampled, evaluate, run_study
-from drccmdp_gym.study import definition, figures, parcels, report, sources
+from drccmdp_gym.study import definition, figures, report
 from drccmdp_gym.study.cells import cells_of
-from drccmdp_gym.study.fingerprint import Fingerprinter
-from drccmdp_gym.study.software import software
+from drccmdp_gym.workers import parcels, sources
+from drccmdp_gym.workers.fingerprint import Fingerprinter
+from drccmdp_gym.workers.software import software
 from planners import Gaussian, plan
 from tests.instances import one_state
 

@@ -1,5 +1,10 @@
-"""The anytime Wasserstein solver: local ascent, a first bound, then branch and bound."""
+"""The anytime Wasserstein solver: local ascent and a first bound, then three searches in turn.
 
+Branch and bound can prove a policy optimal. Where it is slow, restarts improve the policy, and
+groups of samples lower the bound.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +16,17 @@ from planners.solvers.problem import Answer, Problem
 from planners.solvers.wasserstein.ascent import Incumbent, climb, respond, slope, starts
 from planners.solvers.wasserstein.branch_and_bound import Search
 from planners.solvers.wasserstein.feature_space import feature_space
+from planners.solvers.wasserstein.groups import group_bounds
 from planners.solvers.wasserstein.policy_space import policy_space
+from planners.solvers.wasserstein.progress import Progress
+from planners.solvers.wasserstein.restarts import restarts
 from planners.solvers.wasserstein.sample_bound import sample_bound
 from planners.solvers.wasserstein.space import Space
 
 _HEAD_START = 200
 _FEW_FEATURES = 4
+_FEW_COORDINATES = 9
+_CAUTIONS = (0.5, 1.0, 2.0, np.inf)
 
 
 def solve(problem: Problem[Wasserstein]) -> Answer:
@@ -25,71 +35,117 @@ def solve(problem: Problem[Wasserstein]) -> Answer:
     lowest = ball.samples.min(where=counted, initial=np.inf) if ball.is_clipped else -np.inf
     if lowest >= ball.longest_move(problem.epsilon):
         problem = replace(problem, ambiguity=ball.changed(support="full"))  # Zero is out of reach.
-    best, bound = _optimise(problem)
+    best = _climbed(problem)
+    bound, reason = _searched(problem, best, wants_bound=True)
     response = respond(problem, slope(problem, best))
-    return Answer(without_noise(problem, best.occupancy, response), bound, "branch-and-bound")
+    policy = without_noise(problem, best.occupancy, response)
+    return Answer(policy, bound, "branch-and-bound", reason)
 
 
-def _optimise(problem: Problem[Wasserstein]) -> tuple[Incumbent, float]:
+def _climbed(problem: Problem[Wasserstein]) -> Incumbent:
     points = starts(problem)
     if problem.ambiguity.is_clipped:
         # Starting from the full-support optimum, the answer cannot be worse than it.
         free = problem.with_share_of_time(0.4).with_full_support()
-        points.insert(0, _optimise(free)[0].occupancy)
+        found = _climbed(free)
+        _searched(free, found, wants_bound=False)
+        points.insert(0, found.occupancy)
     best = Incumbent(problem, points[0], Hull(problem) if has_few_features(problem) else None)
     hurried = problem.with_share_of_time(0.4)
     for point in points:
         best.offer(climb(hurried, point, best.hull))
+    return best
+
+
+def _searched(
+    problem: Problem[Wasserstein], best: Incumbent, wants_bound: bool
+) -> tuple[float, str]:
+    """Improve ``best``. Give a bound, and the reason if that was left open before the deadline."""
     mdp = problem.mdp
     if np.all(mdp.available[mdp.reachable].sum(axis=1) == 1):
-        return best, best.value  # There is only one policy.
+        return best.value, ""  # There is only one policy.
+    if not problem.wants_proof:
+        progress = Progress(problem, best, problem.ceiling())
+        progress.take_turn(restarts(problem, best), 1)
+        return progress.bound, ""
     # With very few features the search is quicker than the first bound would be.
     is_small = best.hull is not None and len(best.totals) <= _FEW_FEATURES
-    bound = problem.ceiling() if is_small else sample_bound(problem, best.occupancy)
-    problem.report(best.value, bound)
-    for caution in (0.5, 1.0, 2.0, np.inf):  # Merge less each time that the search gets stuck.
-        if _is_finished(problem, best, bound):
+    first = problem.ceiling() if is_small else sample_bound(problem, best.occupancy)
+    progress = Progress(problem, best, first)
+    if progress.is_finished:
+        return first, ""
+    space = _space(problem, best, _CAUTIONS[0], is_small)
+    is_hopeful = progress.is_narrow or (space is not None and len(space.limits) <= _FEW_COORDINATES)
+    proof, policies = _proof(problem, best, progress, space, is_small), restarts(problem, best)
+    groups = group_bounds(problem, best)
+    # Each search with the steps of no use after which its turn ends. They double in each round.
+    searches: dict[Iterator[float | None], int] = {
+        proof: 2 * _HEAD_START if is_hopeful else 8,
+        policies: 4,
+        groups: 100,
+    }
+    if not wants_bound:
+        del searches[groups]
+    while not progress.is_finished:
+        for search, n_steps in list(searches.items()):
+            if search is groups and progress.is_narrow and proof in searches:
+                continue
+            searches[search] = 2 * n_steps
+            if not progress.take_turn(search, n_steps):
+                del searches[search]
+        if not wants_bound or not searches:
             break
-        space: Space | None = None if is_small else policy_space(problem, best.occupancy, caution)
-        if best.hull is not None and (space is None or len(space.limits) > len(best.totals)):
-            space = feature_space(problem, best)
+    return progress.bound, progress.reason_to_stop
+
+
+def _space(
+    problem: Problem[Wasserstein], best: Incumbent, caution: float, is_small: bool
+) -> Space | None:
+    space = None if is_small else policy_space(problem, best.occupancy, caution)
+    if best.hull is not None and (space is None or len(space.limits) > len(best.totals)):
+        return feature_space(problem, best)
+    return space
+
+
+def _proof(
+    problem: Problem[Wasserstein],
+    best: Incumbent,
+    progress: Progress,
+    space: Space | None,
+    is_small: bool,
+) -> Iterator[float | None]:
+    """Branch and bound, which merges less each time that it gets stuck."""
+    for caution in _CAUTIONS[1:]:
         if space is None:
-            break
-        bound = _branch(problem, space, best, bound)
+            return
+        yield from _branch(problem, space, best, progress)
         if not space.merged.any():
-            break
-    return best, bound
+            return
+        space = _space(problem, best, caution, is_small)
+    if space is not None:
+        yield from _branch(problem, space, best, progress)
 
 
-def _branch(problem: Problem[Wasserstein], space: Space, best: Incumbent, bound: float) -> float:
-    """Lower ``bound`` until it is within tolerance, time runs out, or the relaxation is stuck.
+def _branch(
+    problem: Problem[Wasserstein], space: Space, best: Incumbent, progress: Progress
+) -> Iterator[float | None]:
+    """Steps, with each bound that is proven, until the relaxation is stuck.
 
     One search aims straight at the tolerance. If it does not finish soon, it takes turns with
     easier searches that each close part of the gap, so that stopping early still leaves a bound.
-    Turns are counted in steps, not seconds, so that a finished run is reproducible.
     """
     final = Search(problem, space, best, best.target_gap)
     easier, n_steps = None, 0
-    while not _is_finished(problem, best, bound) and not final.is_stuck:
+    while not final.is_stuck:
         n_steps += 1
         search = final
-        easier_gap = 0.6 * (bound - best.value)
-        if n_steps > _HEAD_START and n_steps % 2 and easier_gap > final.gap:
-            search = easier = easier or Search(problem, space, best, easier_gap)
+        if easier is not None and easier.gap >= progress.gap:  # The groups have overtaken it.
+            easier = None
+        if n_steps > _HEAD_START and n_steps % 2 and 0.6 * progress.gap > final.gap:
+            search = easier = easier or Search(problem, space, best, 0.6 * progress.gap)
         search.step()
-        if search.is_proven:
-            bound = min(bound, search.level)
-            if search is final:
-                if final.gap <= 1.5 * best.target_gap:
-                    break
-                final = Search(problem, space, best, best.target_gap)  # The target has moved.
+        yield search.level if search.is_proven else None
+        if search is final and search.is_proven:
+            final = Search(problem, space, best, best.target_gap)  # The target has moved.
         if search is easier and (search.is_proven or search.is_stuck):
             easier = None
-        problem.report(best.value, bound)
-    return bound
-
-
-def _is_finished(problem: Problem[Wasserstein], best: Incumbent, bound: float) -> bool:
-    # A search fixes its gap at the start, and the target moves a little with the incumbent.
-    closed = bound - best.value <= 1.5 * best.target_gap
-    return closed or not problem.seconds_left

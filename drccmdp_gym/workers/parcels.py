@@ -1,4 +1,4 @@
-"""Cells packed for another process, which need not have the user's code, or may have old code."""
+"""Tasks packed for another process, which need not have the user's code, or may have old code."""
 
 import io
 import pickle
@@ -10,9 +10,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 from gymnasium.utils import EzPickle
 
-from drccmdp_gym.study import sources
-from drccmdp_gym.study.cells import Outcome, failure, run_cell
-from drccmdp_gym.study.software import Software, require_same
+from drccmdp_gym.workers import sources
+from drccmdp_gym.workers.fingerprint import Fingerprinter
+from drccmdp_gym.workers.software import Software, require_same, software
+from drccmdp_gym.workers.tasks import Outcome, Reporter, failure
+
+
+class CannotTravelError(ValueError):
+    """Something cannot be pickled."""
 
 
 class Origin(NamedTuple):
@@ -21,6 +26,12 @@ class Origin(NamedTuple):
     software: Software
     #: The digest of each of the user's modules that the study touches.
     modules: dict[str, str | None]
+
+
+def origin_of(value: Any) -> Origin:
+    fingerprint = Fingerprinter()
+    fingerprint(value)
+    return Origin(software(), {name: sources.loaded_digest(name) for name in fingerprint.modules})
 
 
 def packed(value: Any, modules: Collection[str]) -> bytes:
@@ -39,15 +50,15 @@ def packed(value: Any, modules: Collection[str]) -> bytes:
         finally:
             for module in added:
                 cloudpickle.unregister_pickle_by_value(module)
-    raise ValueError(f"the study cannot be sent to other processes ({cause}); run it with one job")
+    raise CannotTravelError(f"the work cannot be sent to other processes ({cause}); use one job")
 
 
-def run_packed(origin: Origin, cell: bytes, env: bytes) -> Outcome:
-    """In a worker: run the cell on the study's own code, or not at all."""
+def run_packed(origin: Origin, task: bytes, env: bytes, report: Reporter | None = None) -> Outcome:
+    """In a worker: run the task on the caller's own code, or not at all."""
     try:
         require_same(origin.software)
         sources.refresh(origin.modules)
-        outcome = run_cell(pickle.loads(cell), pickle.loads(env))
+        outcome = pickle.loads(task).run(pickle.loads(env), report)
         for name, digest in origin.modules.items():
             if name in sys.modules and sources.loaded_digest(name) not in (None, digest):
                 raise ValueError(

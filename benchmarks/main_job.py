@@ -1,0 +1,144 @@
+"""Where users wait: ``drccmdp compare``, training and ``evaluate``. It needs a git clone."""
+
+import io
+import json
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from benchmarks.harness import Row, agree, duration, race, ratio_row, timed
+from drccmdp_gym import train_baseline
+from drccmdp_gym.randomness.global_state import private_global_state
+
+RELEASE = "c636167"
+_ROOT = Path(__file__).parents[1]
+_TRAINING_STEPS = 60_000
+_EVALUATE = """
+import json, resource, sys, time
+from drccmdp_gym import RandomRewards, evaluate
+from planners import Gaussian, plan
+import gymnasium as gym
+name, options, n_draws, repeats = json.loads(sys.argv[1])
+env = gym.make(name, **options) if "Taxi" not in name else RandomRewards(gym.make(name), 0.95)
+mdp, rewards = env.get_wrapper_attr("mdp"), env.get_wrapper_attr("rewards")
+result, times = plan(mdp, Gaussian(rewards.mean, rewards.covariance)), []
+for _ in range(repeats):
+    started = time.perf_counter()
+    found = evaluate(result, env, result.value, n_draws=n_draws)
+    times.append(time.perf_counter() - started)
+unit = 1 if sys.platform == "darwin" else 1024
+memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+print(json.dumps([sorted(times)[repeats // 2], memory, found.satisfaction]))
+"""
+
+
+@contextmanager
+def _release() -> Iterator[Path]:
+    """A folder with its source. Python prefers the folder that it starts in."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=_ROOT)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
+        files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def _printed(folder: Path, *arguments: str) -> Any:
+    command = [sys.executable, *arguments]
+    return json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
+
+
+def comparing() -> Iterator[Row]:
+    command = "-m", "drccmdp_gym", "compare", "--json"
+    with _release() as folder:
+        peer, old = timed(partial(_printed, folder, *command))
+    methods = [row["method"] for row in old["rows"]]
+    (ours, new), (alone, serial) = (
+        timed(partial(_printed, _ROOT, *command, *jobs, "--methods", *methods))
+        for jobs in ((), ("--jobs", "1"))
+    )
+    for before, after, twin in zip(old["rows"], new["rows"], serial["rows"], strict=True):
+        agree(abs(before["promise"] - after["promise"]) < 0.01, f"{after['method']}'s promise")
+        agree(after | {"seconds": 0} == twin | {"seconds": 0}, "one job and two")
+    note = f"; {peer / alone:.1f}× with one job"
+    yield ratio_row(f"compare, against {RELEASE}", ours, peer, 2.5, note)
+
+
+class _Idle(gym.Env):
+    """It has the machine's spaces and episodes, and does nothing."""
+
+    observation_space, action_space = gym.spaces.Discrete(10), gym.spaces.Discrete(2)
+
+    def reset(self, **_: Any) -> tuple[int, dict]:
+        self._left = 100
+        return 0, {}
+
+    def step(self, action: int) -> tuple[int, float, bool, bool, dict]:
+        self._left -= 1
+        return 0, 0.0, False, not self._left, {}
+
+
+def training() -> Iterator[Row]:
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    from drccmdp_gym.baselines.algorithms import BASELINES
+
+    env = gym.make("MachineReplacement-v0")
+    train_baseline("ppo", env, 100)
+
+    def idle(name: str) -> None:
+        algorithm = BASELINES[name]
+        with private_global_state(0):
+            copies = DummyVecEnv([_Idle] * algorithm.n_envs)
+            model = algorithm.load()("MlpPolicy", copies, device="cpu", **algorithm.hyperparameters)
+            model.learn(_TRAINING_STEPS)
+
+    for name in ("ppo", "a2c", "dqn", "robust-ppo"):
+        calls = partial(train_baseline, name, env, _TRAINING_STEPS), partial(idle, name)
+        (ours, _), (peer, _) = race(*calls, repeats=3)
+        work, outcome = (
+            f"{name}, against SB3 on an idle environment",
+            f"{ours / peer:.2f}× the time",
+        )
+        yield Row(work, duration(ours), duration(peer), outcome, "at most 1.2×", ours <= 1.2 * peer)
+
+
+def _evaluated(
+    folder: Path, name: str, n_draws: int = 10_000, repeats: int = 1, **options: Any
+) -> Any:
+    """Its seconds, its process's gigabytes and its rate."""
+    return _printed(folder, "-c", _EVALUATE, json.dumps([name, options, n_draws, repeats]))
+
+
+def evaluating() -> Iterator[Row]:
+    machines = "MachineReplacement-v0", "SkewedMachineReplacement-v0"
+    with _release() as folder:
+        for name in machines:
+            (ours, _, rate), (peer, _, old) = (
+                _evaluated(x, name, repeats=3) for x in (_ROOT, folder)
+            )
+            agree(abs(rate - old) < 0.01, "the rates")
+            yield ratio_row(f"evaluate on {name}, against {RELEASE}", ours, peer, 10)
+    for discount in (0.999, 0.9999):
+        names = *machines, "BusEngineReplacement-v0"
+        seconds = max(_evaluated(_ROOT, name, discount=discount)[0] for name in names)
+        work = f"evaluate at discount {discount}, the slowest of three environments"
+        yield Row(work, duration(seconds), "not run", "", "10 s", seconds < 10)
+    for name in (machines[0], "Taxi-v4"):
+        (usual, little, _), (seconds, much, _) = (
+            _evaluated(_ROOT, name, n) for n in (10**4, 10**5)
+        )
+        work, outcome = (
+            f"evaluate on {name}, 100,000 draws against 10,000",
+            f"{much:.2f} GB against {little:.2f}",
+        )
+        yield Row(work, duration(seconds), duration(usual), outcome, "0.5 GB", much < 0.5)

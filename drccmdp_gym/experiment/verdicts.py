@@ -1,0 +1,50 @@
+"""Whether promises held, in a word for each and in a few sentences for all."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+HELD, FAILED, UNCLEAR = "held", "failed", "unclear"
+_NAMED = 6
+
+
+class Entry(NamedTuple):
+    name: str
+    promise: float
+    mean: float
+    verdict: str
+
+
+def verdict_of(interval: tuple[float, float], epsilon: float) -> str:
+    """From the interval of the share of draws that kept the promise."""
+    low, high = interval
+    return HELD if low >= 1 - epsilon else FAILED if high < 1 - epsilon else UNCLEAR
+
+
+def conclusions(entries: Sequence[Entry], epsilon: float) -> list[str]:
+    """The best promise that held, what it cost in the mean, and who broke theirs."""
+    held, failed, unclear = (
+        [entry for entry in entries if entry.verdict == verdict]
+        for verdict in (HELD, FAILED, UNCLEAR)
+    )
+    sentences = ["No promise was shown to hold."]
+    if held:
+        best = max(held, key=lambda entry: entry.promise)
+        richest = max([best, *entries], key=lambda entry: entry.mean)
+        shown, cost = f"Its mean return is {best.mean:.5g}", richest.mean - best.mean
+        sentences = [
+            f"The best promise that held is {best.promise:.5g}, by {best.name}.",
+            f"{shown}, which is {cost:.2g} under the highest, of {richest.name}."
+            if f"{richest.mean:.5g}" != f"{best.mean:.5g}"
+            else f"{shown}, and no other method's is higher.",
+        ]
+    last = f"The promise failed for {_listed(failed)}" if failed else "No promise failed"
+    if unclear:
+        last += f"; for {_listed(unclear)} it cannot be told apart from {100 - 100 * epsilon:g}%"
+    return [*sentences, f"{last}."]
+
+
+def _listed(entries: Sequence[Entry]) -> str:
+    names = [entry.name for entry in entries]
+    if len(names) > _NAMED + 1:
+        names = [*names[:_NAMED], f"{len(names) - _NAMED} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,1 @@
+"""Running the methods of a comparison or a study in other processes, on the right code."""

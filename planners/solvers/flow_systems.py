@@ -1,0 +1,71 @@
+"""The linear systems A diag(k) Aᵀ of the flow constraints, which an interior-point step solves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import sparse
+
+from planners.arrays import Array, Indices, one_hot
+from planners.markov import ORDER_FOR_GRIDS, fill_of
+from planners.mdp import MDP
+
+_ALWAYS_DENSE, _MOST_DENSE = 200, 8_000
+
+
+class Flows:
+    """ρ ≥ 0 on the ``pairs`` that some policy can use is an occupancy if matrix @ ρ = source."""
+
+    def __init__(self, mdp: MDP) -> None:
+        states = np.flatnonzero(mdp.reachable)
+        self.pairs: Indices = np.flatnonzero(mdp.available & mdp.reachable[:, None])
+        self.source = (1 - mdp.discount) * mdp.initial[states]
+        places = np.searchsorted(states, self.pairs // mdp.n_actions)
+        moves = (mdp.operator if len(states) <= 80 else mdp.transitions)[self.pairs][:, states]
+        if sparse.issparse(moves) and 25 * moves.nnz <= np.prod(moves.shape):
+            leaving = sparse.eye_array(len(states), format="csr")[places]
+        else:
+            leaving = one_hot(places, len(states))
+        #: (pairs, states), dense where much of it is filled; and (states, pairs).
+        self.transposed: Any = leaving - mdp.discount * moves
+        is_sparse = sparse.issparse(self.transposed)
+        self.matrix = self.transposed.T.tocsr() if is_sparse else self.transposed.T
+        size = len(states)
+        #: A guess at what one factorisation takes.
+        self.seconds = 1e-11 * size**3 + 4e-9 * size**2
+        self._is_dense, self._has_hubs = size <= _MOST_DENSE, False
+        if not is_sparse:
+            self.seconds += 4e-11 * size * self.matrix.size
+        elif size > _ALWAYS_DENSE:
+            lengths = np.diff(self.transposed.indptr).astype(float)
+            if lengths @ lengths > 1e8:  # Even its pattern is too large to form.
+                self.seconds = np.inf
+                return
+            width, self._has_hubs = fill_of(self.matrix @ self.transposed)
+            as_sparse = 2e-6 * size + 3e-9 * width**3 + 2e-10 * size * width**2
+            self._is_dense = self._is_dense and self.seconds < as_sparse
+            self.seconds = (
+                self.seconds if self._is_dense else as_sparse
+            ) + 1e-8 * lengths @ lengths
+
+    def factorised(self, weights: Array) -> Callable[[Array], Array]:
+        """Raises ``LinAlgError`` where rounding has made the system singular."""
+        matrix = self.matrix.copy()
+        if sparse.issparse(matrix):
+            matrix.data *= weights[matrix.indices]
+        else:
+            matrix *= weights
+        system = matrix @ self.transposed
+        if self._is_dense or not sparse.issparse(system):
+            system = system.toarray() if sparse.issparse(system) else system
+            system[np.diag_indices(len(system))] *= 1 + 1e-14
+            root, failed = scipy.linalg.lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+            if failed:
+                raise np.linalg.LinAlgError
+            return lambda sides: scipy.linalg.lapack.dpotrs(root, sides)[0]
+        options = ORDER_FOR_GRIDS | ({"permc_spec": "COLAMD"} if self._has_hubs else {})
+        try:
+            return scipy.sparse.linalg.splu(sparse.csc_array(system), **options).solve
+        except RuntimeError:
+            raise np.linalg.LinAlgError from None

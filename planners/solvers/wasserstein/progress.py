@@ -1,0 +1,87 @@
+"""Giving the searches turns, and knowing when to stop."""
+
+import time
+from collections.abc import Iterator
+
+from planners.ambiguity.wasserstein import Wasserstein
+from planners.clock import OutOfTimeError, hard_stop
+from planners.solvers.problem import Problem
+from planners.solvers.wasserstein.ascent import Incumbent
+
+# Progress is useful if it closes this share of the gap, or adds this share of the rewards' spread.
+_USEFUL_CLOSING, _USEFUL_GAIN = 0.2, 2e-3
+# A gap under this share of that spread is narrow. A proof may be near, so it gets more patience.
+_NARROW = 0.05
+_SECONDS_IDLE, _SECONDS_IDLE_IF_NARROW = 4.0, 6.0
+
+
+class Progress:
+    def __init__(self, problem: Problem[Wasserstein], best: Incumbent, bound: float) -> None:
+        self._problem, self._best, self.bound = problem, best, bound
+        self._spread = problem.scale(best.occupancy)
+        self._note_progress()
+        problem.report(best.value, bound)
+
+    @property
+    def gap(self) -> float:
+        return self.bound - self._best.value
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.gap <= _NARROW * self._spread
+
+    @property
+    def is_finished(self) -> bool:
+        # A search fixes its gap at the start, and the target moves a little with the incumbent.
+        return self.gap <= 1.5 * self._best.target_gap or time.perf_counter() >= self._end
+
+    @property
+    def reason_to_stop(self) -> str:
+        """If it stops for want of progress."""
+        if not self._problem.stops_when_idle or time.perf_counter() < self._end:
+            return ""
+        return (
+            f"neither the policy nor the bound improved usefully in {self._patience:g} s. A time "
+            "limit of your own is used in full"
+        )
+
+    def take_turn(self, search: Iterator[float | None], n_idle_steps: int) -> bool:
+        """Step ``search`` until it has long been of no use, and say whether it has more steps.
+
+        Turns end by steps, so that a quick run is reproducible, or by time where steps are slow.
+        """
+        began, n_idle = time.perf_counter(), 0
+        seconds = self._problem.seconds_left / 4
+        seconds = min(seconds, _SECONDS_IDLE / 3) if self._problem.stops_when_idle else seconds
+        while not self.is_finished and n_idle < n_idle_steps:
+            try:
+                with hard_stop(self._end):
+                    bound = next(search)
+            except (StopIteration, OutOfTimeError):
+                return False
+            self.bound = self.bound if bound is None else min(self.bound, bound)
+            self._problem.report(self._best.value, self.bound)
+            n_idle += 1
+            gain = self._best.value - self._marked_value
+            if self.gap <= (1 - _USEFUL_CLOSING) * self._marked_gap or (
+                gain >= _USEFUL_GAIN * self._spread
+            ):
+                self._note_progress()
+                n_idle = 0
+            if time.perf_counter() - max(began, self._marked_time) > seconds:
+                break
+        return True
+
+    def _note_progress(self) -> None:
+        self._marked_value, self._marked_gap = self._best.value, self.gap
+        self._marked_time = time.perf_counter()
+
+    @property
+    def _patience(self) -> float:
+        return _SECONDS_IDLE_IF_NARROW if self.is_narrow else _SECONDS_IDLE
+
+    @property
+    def _end(self) -> float:
+        if not self._problem.stops_when_idle:
+            return self._problem.deadline
+        return min(self._problem.deadline, self._marked_time + self._patience)
