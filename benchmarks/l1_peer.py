@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 from planners import MDP, ConeSet, Log, plan
+from planners.logs.assumptions import lowest_reward_of
 
 _DRAWS = 300
 
@@ -42,13 +43,17 @@ class L1Peer:
     def reward_estimates(self) -> dict[str, np.ndarray]:
         """Each pair's mean over independent rows or episodes, and two lower bounds on it.
 
-        Gaffke's bound assumes what we do, that no reward is under the log's lowest. Student's is
+        Gaffke's bound assumes what we do, that no reward is under our default floor. Student's is
         tighter, but assumes Gaussian rewards.
         """
         log, size = self._log, self._truth.n_pairs
         units = np.arange(len(log)) if log.episodes is None else log.episodes
         firsts = np.unique(units * size + log.pairs, return_index=True)[1]
-        pairs, rewards, lowest = log.pairs[firsts], log.rewards[firsts], log.rewards.min()
+        pairs, rewards, lowest = (
+            log.pairs[firsts],
+            log.rewards[firsts],
+            lowest_reward_of(log, None, False),
+        )
         counts = np.bincount(pairs, minlength=size)
         means = np.where(counts > 0, np.bincount(pairs, rewards, size) / counts.clip(1), lowest)
         freedom = (counts - 1).clip(1)

@@ -6,6 +6,7 @@ It prints every setting, and then the table in docs/benchmarks.md.
 import itertools
 import sys
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from joblib import Parallel, delayed
 
 from benchmarks.l1_peer import L1Peer
 from benchmarks.log_settings import LOGGERS, WORLDS, draw_log, world
-from planners import MDP, Expectation, NoGuaranteeError, certify, plan, plan_from_log
+from planners import MDP, Expectation, Log, NoGuaranteeError, certify, plan, plan_from_log
 
 CONFIDENCE, EPSILON = 0.9, 0.1
 VISITS = (10, 100, 1000)
@@ -55,6 +56,20 @@ def trials(name: str, logger: str, visits: int, n_logs: int) -> list[dict]:
     return records
 
 
+def under_a_false_floor(n_logs: int, lowest_reward: float | None) -> float:
+    """The share that holds where the rare trap costs more than anything that the log has seen."""
+    warnings.simplefilter("ignore")
+    (mdp, moments, _), held = world("rare trap"), []
+    for seed in range(n_logs):
+        log = draw_log("rare trap", "narrow", 10, np.random.default_rng(seed))
+        steps = log.states, log.actions, log.rewards - 2, log.next_states
+        log = Log(*steps, episodes=log.episodes, n_states=log.n_states)
+        with suppress(NoGuaranteeError):
+            found = plan_from_log(log, mdp.discount, lowest_reward=lowest_reward)
+            held.append(certify(mdp, found, Expectation(moments.mean - 2)) >= found.value)
+    return float(np.mean(held))
+
+
 def measure(n_logs: int) -> pd.DataFrame:
     """Means for each setting. A log that is refused counts neither as held nor as broken."""
     settings = itertools.product(WORLDS, LOGGERS, VISITS)
@@ -83,6 +98,9 @@ def summary(table: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    measured = measure(int(sys.argv[1]) if sys.argv[1:] else 200)
+    count = int(sys.argv[1]) if sys.argv[1:] else 200
+    for floor in (None, -2.5):
+        print(f"A costly trap, lowest_reward={floor}: {under_a_false_floor(count, floor):.1%} held")
+    measured = measure(count)
     print(measured.to_string(index=False, float_format="{:.4g}".format), end="\n\n")
     summary(measured)

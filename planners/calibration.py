@@ -25,7 +25,15 @@ from planners.arrays import Array
 from planners.errors import NoGuaranteeError
 from planners.labels import read_draws
 from planners.mdp import MDP
-from planners.planning import DEFAULT_TIME_LIMIT, DEFAULT_TOLERANCE, Plan, plan, search
+from planners.planning import (
+    DEFAULT_TIME_LIMIT,
+    DEFAULT_TOLERANCE,
+    Plan,
+    checked_mdp,
+    fitted_together,
+    plan,
+    search,
+)
 from planners.promises import keeps_promise
 from planners.solvers.problem import Problem
 
@@ -94,9 +102,10 @@ def calibrate(
     parameter = size_parameter(ambiguity, parameter)
     if parameter in options:
         raise ValueError(f"calibration chooses {parameter}, so leave it out")
-    if not isinstance(mdp, MDP):
-        raise ValueError(f"mdp must be an MDP, such as env.unwrapped.mdp; got {mdp!r}")
-    draws = mdp.reward_space.arranged("samples", read_draws(samples)) * mdp.used_features
+    given = read_draws(samples)
+    if np.isneginf(given.values[0]).any():
+        mdp = fitted_together(mdp, Expectation.from_samples(given))[0]  # type: ignore[arg-type]
+    draws = checked_mdp(mdp).reward_space.arranged("samples", given) * mdp.used_features
     draws = np.random.default_rng(seed).permutation(draws)
     fewest = math.ceil(math.log1p(-confidence) / math.log1p(-epsilon))
     n_to_fit = _fitting_size(mdp, ambiguity, parameter, options)

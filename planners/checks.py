@@ -40,7 +40,22 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def risk_level(epsilon: Any) -> float:
-    return number("epsilon", epsilon, 0, 1)
+    try:
+        return number("epsilon", epsilon, 0, 1)
+    except ValueError as error:
+        raise ValueError(f"{error}. It is the chance of failure: 0.05 promises 95%") from None
+
+
+def discount(value: Any) -> float:
+    try:
+        return number("discount", value, 0, 1, "[)")
+    except ValueError as error:
+        hint = (
+            ". Undiscounted returns are not supported; try 0.999"
+            if repr(value) in ("1", "1.0")
+            else ""
+        )
+        raise ValueError(f"{error}{hint}") from None
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:

@@ -88,7 +88,8 @@ def read_vector(name: str, value: Any) -> Labelled:
         return value
     array = checks.real_array(name, value)
     if array.ndim not in (1, 2) or array.size == 0:
-        raise ValueError(f"{name} must have shape (S*A,) or (S, A), got {array.shape}")
+        hint = ". For rewards on transitions, (A, S, S), use mdp.mean_rewards" * (array.ndim == 3)
+        raise ValueError(f"{name} must have shape (S*A,) or (S, A), got {array.shape}{hint}")
     return Labelled(array.flatten(), Layout(array.shape, entry_labels(value)))
 
 

@@ -28,6 +28,48 @@ def typical_variance(variances: Array) -> float:
 
 def matrix_root(matrix: Any, variances: Array) -> Any:
     """A dense root of a dense matrix, or a sparse root of a sparse one."""
+    root = _root(matrix, variances)
+    if root is None and (ridge := _rounding_ridge(matrix, typical_variance(variances))).any():
+        root = _root(matrix + sparse.diags_array(ridge), variances + ridge)
+    if root is None:
+        raise ValueError(
+            "covariance is not positive semidefinite, by more than rounding explains. Check its "
+            "off-diagonal entries, or clip its negative eigenvalues. Rows and columns of "
+            "unavailable pairs may be zero or NaN"
+        )
+    return root
+
+
+def _rounding_ridge(matrix: Any, typical: float) -> Array:
+    """Extra variances that outweigh the errors of a matrix that was saved with few digits.
+
+    Errors of at most h are outweighed by their sum along each row. In a long row they also cancel,
+    so that three times their norm will do.
+    """
+    entries = sparse.coo_array(matrix)
+    sizes = np.abs(entries.data[kept := entries.data != 0])
+    rows, size = entries.row[kept], matrix.shape[0]
+
+    def fits(unit: Any) -> bool:
+        return bool(np.all(np.abs(sizes / unit - np.round(sizes / unit)) < 1e-4))
+
+    # With under three digits, an impossible matrix cannot be told from a rounded one.
+    places = [unit for unit in 10.0 ** -np.arange(-6, 16) if 1e-11 < unit / (typical or 1) <= 1e-1]
+    magnitudes = 10 ** np.floor(np.log10(sizes))
+    digits = next((n for n in range(1, 9) if fits(magnitudes / 10 ** (n - 1))), 0)
+    errors = magnitudes * 5.0 * 10.0**-digits * (digits >= 4)
+    squares = np.bincount(rows, errors**2, size)
+    ridge = np.minimum(np.bincount(rows, errors, size), 3 * np.sqrt(squares))
+    if (place := next(filter(fits, places), np.inf)) <= 2e-3 * typical:
+        counts = np.bincount(rows, minlength=size)
+        if not sparse.issparse(matrix):  # Its zeros may have been rounded too.
+            counts = (counts > 0) * np.count_nonzero(counts)
+        ridge = np.maximum(ridge, place / 2 * np.minimum(counts, 3 * np.sqrt(counts)))
+    return ridge
+
+
+def _root(matrix: Any, variances: Array) -> Any:
+    """None if the matrix is indefinite."""
     certain = variances == 0
     dust = 1e-10 * typical_variance(variances) or 1e-100
     # A variance that is itself rounding may not fit its row. It is then judged on a larger scale.
@@ -53,10 +95,7 @@ def matrix_root(matrix: Any, variances: Array) -> Any:
         raise ValueError(
             "covariance must be symmetric; pass (C + C.T) / 2 if that is what is meant"
         )
-    raise ValueError(
-        "covariance is not positive semidefinite. Check its off-diagonal entries, or clip its "
-        "negative eigenvalues. Rows and columns of unavailable pairs may be zero or NaN"
-    )
+    return None
 
 
 def _gives_back(root: Any, correlation: Any, rounding: float = _ROUNDING) -> bool:

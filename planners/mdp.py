@@ -69,16 +69,27 @@ class MDP:
         features: Any = None,
         known_rewards: ArrayLike | None = None,
         feature_labels: Sequence[Label] | None = None,
+        action_names: Sequence[str] | None = None,
+        state_name: str = "state",
     ) -> None:
-        self.discount = checks.number("discount", discount, 0, 1, "[)")
+        self.discount = checks.discount(discount)
         matrix = _pair_matrix(transitions)
         self.n_states: int = matrix.shape[1]
         self.n_pairs: int = matrix.shape[0]
         self.n_actions = self.n_pairs // self.n_states
         self.state_labels = _labels("state_labels", state_labels, self.n_states)
         self.action_labels = _labels("action_labels", action_labels, self.n_actions)
+        names = _labels(
+            "action_names",
+            self.action_labels if action_names is None else action_names,
+            self.n_actions,
+        )
+        self.action_names = tuple(map(str, names))
+        self.state_name = str(state_name)
         self.initial = self._start(initial)
         self.available = self._mask(available)
+        if known_rewards is not None:
+            self._ban_by(known_rewards)
         self.transitions = self._stochastic(matrix)
         self.terminal = bool(terminal)
         #: The states and pairs that an agent can meet: all but a terminal state's.
@@ -181,6 +192,8 @@ class MDP:
             "available": self.available,
             "state_labels": self.state_labels,
             "action_labels": self.action_labels,
+            "action_names": self.action_names,
+            "state_name": self.state_name,
             "terminal": self.terminal,
             "features": self.features,
             "known_rewards": self.feature_map.known,
@@ -381,6 +394,12 @@ class MDP:
                 f"state {self.state_labels[stuck[0]]} has no available action; give it one"
             )
         return offered
+
+    def _ban_by(self, rewards: Any) -> None:
+        if np.isneginf(checks.real_array("known_rewards", rewards)).any():
+            banned = np.isneginf(self._in_order("known_rewards", rewards)).ravel()
+            banned = np.pad(banned, (0, max(self.n_pairs - len(banned), 0)))[: self.n_pairs]
+            self.available = self._mask(self.available.ravel() & ~banned)
 
     def _stochastic(self, matrix: sparse.csr_array) -> sparse.csr_array:
         offered = self.available.ravel()

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from planners import checks
@@ -72,6 +73,29 @@ class Plan:
     epsilon: float | None = None
     notes: tuple[str, ...] = ()
 
+    def __repr__(self) -> str:
+        claim = (
+            f"a mean return of {self.value:.6g}"
+            if self.status == "estimated"
+            else f"{self.value:.6g}"
+        )
+        if self.epsilon is not None:
+            claim = f"{self.value:.6g} with probability {100 - 100 * self.epsilon:g}%"
+        standing = {
+            "optimal": "no policy can promise more",
+            "feasible": f"it holds, but another policy may promise up to {self.upper_bound:.6g}",
+        }.get(self.status, "it comes from a log")
+        (n_states, n_actions), n_random = (
+            self.policy.shape,
+            np.sum(self.policy.max(axis=1) < 0.9999),
+        )
+        lines = [
+            f"Plan: promises {claim}",
+            f"  {self.status}: {standing}",
+            f"  policy: {n_actions:,} actions, mixed in {n_random:,} of {n_states:,} states",
+        ]
+        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
+
     def __post_init__(self) -> None:
         # An edited policy would no longer be the one that the value belongs to.
         self.policy.flags.writeable = self.occupancy.flags.writeable = False
@@ -118,7 +142,7 @@ def search(
 ) -> Plan:
     """``plan``, for callers that may need only a good policy, and quickly."""
     started, stops_when_idle = time.perf_counter(), isinstance(time_limit, _Default)
-    ambiguity = fitted_set(mdp, ambiguity)
+    mdp, ambiguity = fitted_together(mdp, ambiguity)
     epsilon = checks.risk_level(epsilon)
     tolerance = checks.number("tolerance", tolerance, 0)
     time_limit = checks.number("time_limit", time_limit, 0, math.inf, "[]")
@@ -154,7 +178,7 @@ def certify(
     mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = DEFAULT_EPSILON
 ) -> float:
     """What an (S, A) ``policy``, or a plan's, can promise with probability 1 − ε in the set."""
-    fitted = fitted_set(mdp, ambiguity)
+    mdp, fitted = fitted_together(mdp, ambiguity)
     totals, known = _totals(mdp, policy)
     return fitted.guarantee(totals, epsilon_for(policy, epsilon)) + known
 
@@ -166,7 +190,7 @@ def worst_case(
 
     It has ``mean``, ``covariance`` and ``sample(n, rng)``, and can be an environment's ``rewards``.
     """
-    fitted = fitted_set(mdp, ambiguity)
+    mdp, fitted = fitted_together(mdp, ambiguity)
     return fitted.worst_distribution(_totals(mdp, policy)[0], epsilon_for(policy, epsilon))
 
 
@@ -181,7 +205,7 @@ def risk(mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, threshold:
         ambiguity: Any set but ``SampleCVaR``, which is not a set of distributions.
         threshold: A normalised return.
     """
-    fitted = fitted_set(mdp, ambiguity)
+    mdp, fitted = fitted_together(mdp, ambiguity)
     totals, known = _totals(mdp, policy)
     threshold = checks.number("threshold", threshold)
     # Taking off the known part rounds, and a certain return must still keep its own guarantee.
@@ -216,19 +240,45 @@ def table_of(policy: ArrayLike | Plan) -> Any:
     return policy.policy if isinstance(policy, Plan) else policy
 
 
-def fitted_set(mdp: MDP, ambiguity: AmbiguitySet) -> AmbiguitySet:
-    """The set, checked against the MDP and cleared of unavailable pairs."""
-    if not isinstance(mdp, MDP):
-        raise ValueError(f"mdp must be an MDP, such as env.unwrapped.mdp; got {mdp!r}")
-    return checked_set(ambiguity).fitted(mdp)
+def fitted_together(mdp: MDP, ambiguity: AmbiguitySet) -> tuple[MDP, AmbiguitySet]:
+    """The MDP without the actions that the set bans, and the set checked and in its order."""
+    mdp, ambiguity = checked_mdp(mdp), checked_set(ambiguity)
+    if mdp.features is None and ambiguity.faulty.any() and ambiguity.banned.any():
+        sources = mdp.pair_space.sources("the set", ambiguity.layout)
+        banned = ambiguity.banned if sources is None else ambiguity.banned[sources] & (sources >= 0)
+        mdp = mdp.replaced(available=mdp.available & ~banned.reshape(mdp.shape))
+    return mdp, ambiguity.fitted(mdp)
+
+
+def checked_mdp(mdp: object) -> MDP:
+    if isinstance(mdp, MDP):
+        return mdp
+    hint = "Build one with MDP(transitions, discount)"
+    if isinstance(mdp, tuple):
+        hint = "read_mdp and mdp_from_env give two things: mdp, mean = read_mdp(...)"
+    elif hasattr(mdp, "unwrapped"):
+        hint = "An environment's is env.get_wrapper_attr('mdp'), or mdp_from_env(env, discount)[0]"
+    elif isinstance(mdp, AmbiguitySet | Plan):
+        hint = "The MDP comes first"
+    elif hasattr(mdp, "next_states"):
+        hint = "For a log, use plan_from_log or certify_from_log"
+    raise ValueError(f"mdp must be an MDP, and got a {type(mdp).__name__}. {hint}")
 
 
 def checked_set(ambiguity: object) -> AmbiguitySet:
-    if not isinstance(ambiguity, AmbiguitySet):
-        raise ValueError(
-            f"ambiguity must be a set, such as KnownMoments(mean, covariance); got {ambiguity!r}"
-        )
-    return ambiguity
+    if isinstance(ambiguity, AmbiguitySet):
+        return ambiguity
+    hint = "For samples use KnownMoments.from_samples(samples), and for means Expectation(mean)"
+    if isinstance(ambiguity, str):
+        hint = "Names are for commands, compare and calibrate"
+    elif isinstance(ambiguity, type):
+        hint = f"Call it with your data, as in {ambiguity.__name__}.from_samples(samples)"
+    elif hasattr(ambiguity, "sample"):
+        hint = "For a distribution, use KnownMoments(rewards.mean, rewards.covariance)"
+    raise ValueError(
+        "ambiguity must be a set, such as KnownMoments(mean, covariance), and got a "
+        f"{type(ambiguity).__name__}. {hint}"
+    )
 
 
 def _solver(ambiguity: AmbiguitySet, method: str) -> Solver:

@@ -29,7 +29,10 @@ class ShrunkCovariance(FactorCovariance):
 def sample_mean(samples: Array) -> Array:
     """Summed around the first sample, so that an offset costs no digits. NaN if any entry is."""
     with np.errstate(invalid="ignore"):
-        return samples[0] + (samples - samples[0]).mean(axis=0)
+        mean = samples[0] + (samples - samples[0]).mean(axis=0)
+    suspects = np.flatnonzero(samples[0] == -np.inf)
+    mean[suspects[(samples[:, suspects] == -np.inf).all(axis=0)]] = -np.inf
+    return mean
 
 
 def shrunk_covariance(samples: Array, shrinkage: str) -> FactorCovariance:

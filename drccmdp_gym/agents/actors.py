@@ -10,7 +10,7 @@ import numpy as np
 
 from drccmdp_gym.envs.episodes import indices_below
 from drccmdp_gym.randomness.rows import RowSampler
-from planners.arrays import Array, Mask
+from planners.arrays import Array, Indices, Mask
 
 Masks = Sequence[Mask | None] | Mask
 _OPTIONS = ("state", "episode_start", "deterministic", "action_masks")
@@ -40,18 +40,24 @@ class Actor(ABC):
 class TableActor(Actor):
     """A row of probabilities for each observation."""
 
-    def __init__(self, table: Array, space: gym.Space) -> None:
+    def __init__(self, table: Array, env: gym.Env) -> None:
         self.table, self._sampler = table, RowSampler(table)
-        self._first_action = int(getattr(space, "start", 0))
+        self._first_action = int(getattr(env.action_space, "start", 0))
+        is_numbered = isinstance(env.observation_space, gym.spaces.Discrete)
+        self._first_row = int(getattr(env.observation_space, "start", 0)) if is_numbered else 0
 
     def act(
         self, observations: Sequence[Any], masks: Masks, is_start: bool, rng: np.random.Generator
     ) -> Sequence[Any]:
-        rows = indices_below("observation", observations, len(self.table))
+        rows = self._rows(observations)
         return (self._sampler.draw(rows, rng.random(len(rows))) + self._first_action).tolist()
 
     def chances(self, observations: Sequence[Any], masks: Masks) -> Array:
-        return self.table[indices_below("observation", observations, len(self.table))]
+        return self.table[self._rows(observations)]
+
+    def _rows(self, observations: Sequence[Any]) -> Indices:
+        rows = np.asarray(observations) - self._first_row
+        return indices_below("observation", rows, len(self.table))
 
 
 class CallActor(Actor):

@@ -41,7 +41,7 @@ def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Act
     if isinstance(agent, PolicyAgent) and getattr(call, "__func__", None) is PolicyAgent.predict:
         if deterministic and agent.policy.max(axis=1).min() < 1:
             _warn_of_flag("a PolicyAgent keeps sampling; build it with greedy=True")
-        return TableActor(_checked_table(agent.policy, env), env.action_space)
+        return TableActor(_checked_table(agent.policy, env), env)
     if callable(call):
         is_greedy = hasattr(agent, "q_net") or hasattr(agent, "quantile_net")
         flag = is_greedy if deterministic is None else bool(deterministic)
@@ -52,7 +52,7 @@ def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Act
     table = _checked_table(getattr(agent, "policy", agent), env)
     if deterministic:
         table = one_hot(table.argmax(axis=1), table.shape[1])
-    return TableActor(table, env.action_space)
+    return TableActor(table, env)
 
 
 def _checked_table(given: Any, env: gym.Env) -> Array:

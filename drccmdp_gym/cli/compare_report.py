@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from drccmdp_gym.cli import common
+from drccmdp_gym.evaluation.statistics import FAILED, HELD, UNCLEAR
 from drccmdp_gym.experiment.listeners import Narrator
 from drccmdp_gym.experiment.rows import Row, Settings
 from drccmdp_gym.experiment.training_data import DEFAULT_SAMPLES
-from drccmdp_gym.experiment.verdicts import FAILED, HELD, UNCLEAR, Entry, conclusions
+from drccmdp_gym.experiment.verdicts import Entry, conclusions
 from drccmdp_gym.files.writing import write_atomically
 
 # Room for any figure, since a terminal gets each row before the later ones are known.

@@ -44,7 +44,9 @@ def _policy(result: Plan, mdp: MDP, log: Log | None) -> str:
         visits = "" if log is None else f", {log.visits[state, action]:,} visits"
         return f"{mdp.action_labels[action]} ({result.policy[state, action]:.4f}{visits})"
 
-    table = [["state", "action (probability)"]]
+    names = zip(mdp.action_labels, mdp.action_names, strict=True)
+    legend = "".join(f"; {label} is {name}" for label, name in names if str(label) != name)
+    table = [["state", f"action (probability){legend}"]]
     for state, row in enumerate(result.policy[:_STATES_SHOWN]):
         actions = [entry(state, action) for action in np.flatnonzero(row >= 5e-5).tolist()]
         table.append([str(mdp.state_labels[state]), ", ".join(actions)])

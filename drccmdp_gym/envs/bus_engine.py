@@ -75,6 +75,8 @@ class BusEngineReplacementEnv(RandomRewardEnv):
             initial,
             features=features,
             feature_labels=("RC", "theta"),
+            action_names=("keep", "replace"),
+            state_name="mileage",
         )
         super().__init__(mdp, rewards, reward_draw, render_mode, mean=mean, covariance=covariance)
 

@@ -82,7 +82,7 @@ class MachineReplacementEnv(RandomRewardEnv):
         diagonal = np.ones((n_states, 2))
         diagonal[-1] = 9, 4
         super().__init__(
-            MDP(transitions, discount, initial),
+            MDP(transitions, discount, initial, action_names=("keep", "repair"), state_name="age"),
             rewards,
             reward_draw,
             render_mode,

@@ -63,6 +63,9 @@ def model_of(env: Any) -> Model:
         return Model(None, layer.rewards, layer.reward_draw, layer.discount)
     if layer is not None:
         return Model(layer.mdp, layer.rewards, layer.reward_draw, layer.mdp.discount)
+    if isinstance(env, MDP | str):
+        made = "'RandomRewardMDP-v0', mdp=mdp, rewards=..." if isinstance(env, MDP) else repr(env)
+        raise ValueError(f"this takes an environment, and got {env!r}. Use gym.make({made})")
     if vector_reward_space(env) is not None:
         raise ValueError(
             f"{env!r} pays a vector of rewards. Give it uncertain weights with "

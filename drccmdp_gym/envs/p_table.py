@@ -1,7 +1,7 @@
 """Finding the ``P`` table that describes an environment as its wrappers present it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -17,13 +17,18 @@ _PROBE_STARTS = 1_000
 
 
 class Table(NamedTuple):
-    #: By state and action.
+    #: By state and action, with both counted from 0.
     outcomes: list[list[list[Outcome]]]
     #: Whether the observations are the states.
     shows_states: bool
     env: gym.Env
     #: How many wrappers lie around the layer that has the table.
     depth: int
+
+    @property
+    def states(self) -> range:
+        """The environment's own numbers for them."""
+        return ids_of(list(layers(self.env))[self.depth].observation_space)
 
     def start(self) -> Any:
         """The stated start distribution, or the one state in which every episode begins."""
@@ -51,6 +56,10 @@ class Table(NamedTuple):
         )
 
 
+def ids_of(space: Any) -> range:
+    return range(int(space.start), int(space.start + space.n))
+
+
 def transition_table(env: gym.Env) -> Table:
     stack = list(layers(env))
     depth = next((place for place, layer in enumerate(stack) if hasattr(layer, "P")), -1)
@@ -75,10 +84,10 @@ def transition_table(env: gym.Env) -> Table:
 
 def _listed(owner: Any, env: gym.Env) -> list[list[list[Outcome]]]:
     spaces = owner.observation_space, owner.action_space
-    discrete = all(isinstance(space, gym.spaces.Discrete) and space.start == 0 for space in spaces)
+    discrete = all(isinstance(space, gym.spaces.Discrete) for space in spaces)
     if not hasattr(owner, "P") or not discrete:
         raise ValueError(
-            f"{type(owner).__name__} has no transition table: it needs Discrete spaces from 0 and "
+            f"{type(owner).__name__} has no transition table: it needs Discrete spaces and "
             "P[state][action], as FrozenLake, CliffWalking and Taxi have. RandomWeights needs none"
         )
     if getattr(env.unwrapped, "fickle_passenger", False):
@@ -88,11 +97,19 @@ def _listed(owner: Any, env: gym.Env) -> list[list[list[Outcome]]]:
 
     def outcomes(state: int, action: int) -> list[Outcome]:
         try:
-            return list(owner.P[state][action])
+            listed = _entry(_entry(owner.P, state, spaces[0]), action, spaces[1])
         except LookupError:
             return []
+        first = int(spaces[0].start)
+        return [(*each[:1], each[1] - first, *each[2:]) if first else each for each in listed]
 
     return [[outcomes(s, a) for a in range(spaces[1].n)] for s in range(spaces[0].n)]
+
+
+def _entry(table: Any, index: int, space: Any) -> Any:
+    """A dictionary goes by the space's own numbers, and a list of just its size by position."""
+    by_position = not isinstance(table, Mapping) and len(table) == space.n
+    return table[index if by_position else index + int(space.start)]
 
 
 def _through(wrapper: Any, outcomes: list[list[list[Outcome]]]) -> list[list[list[Outcome]]]:
@@ -104,9 +121,10 @@ def _through(wrapper: Any, outcomes: list[list[list[Outcome]]]) -> list[list[lis
         ]
     if isinstance(wrapper, gym.ActionWrapper):
         space = wrapper.action_space
-        if not isinstance(space, gym.spaces.Discrete) or space.start:
-            raise _contradiction([wrapper], "its actions are not Discrete from 0")
-        meanings = [{int(wrapper.action(a)) for _ in range(100)} for a in range(space.n)]
+        if not isinstance(space, gym.spaces.Discrete):
+            raise _contradiction([wrapper], "its actions are not Discrete")
+        first = ids_of(wrapper.env.action_space).start
+        meanings = [{int(wrapper.action(a)) - first for _ in range(100)} for a in ids_of(space)]
         if any(len(meaning) > 1 for meaning in meanings):
             raise _contradiction([wrapper], "it changes actions at random")
         return [[actions[min(meaning)] for meaning in meanings] for actions in outcomes]
@@ -119,13 +137,14 @@ def _probe(
     """Refuse the table if a random walk contradicts it. Say if the observations are the states."""
     env, spy = _spied_on(env, depth)
     rng, shows_states, done = np.random.default_rng(0), True, True
+    first = getattr(env.observation_space, "start", 0)
     for step in range(_PROBE_STEPS):
         if done:
             observation, _ = env.reset(seed=step)
         state = spy.state
-        shows_states &= np.ndim(observation) == 0 and bool(observation == state)
+        shows_states &= np.ndim(observation) == 0 and bool(observation == state + first)
         action = int(rng.choice([a for a, listed in enumerate(outcomes[state]) if listed]))
-        observation, reward, terminated, truncated, _ = env.step(action)
+        observation, reward, terminated, truncated, _ = env.step(ids_of(env.action_space)[action])
         if not any(
             chance > 0
             and (to, bool(end)) == (spy.state, bool(terminated))
@@ -159,12 +178,12 @@ class _Spy(gym.Wrapper):
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(**options)
-        self.state = int(observation)
+        self.state = int(observation) - ids_of(self.observation_space).start
         return observation, info
 
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
-        self.state = int(result[0])
+        self.state = int(result[0]) - ids_of(self.observation_space).start
         return result
 
 

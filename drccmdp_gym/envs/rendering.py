@@ -29,12 +29,15 @@ def render(mode: str, mdp: MDP, vector: Array, state: int, last: Step | None) ->
     window = (slice(states.start, states.stop), slice(_ACTIONS_SHOWN))
     rewards_now = mdp.feature_map.rewards(vector).reshape(mdp.shape)
     table = np.where(mdp.available[window], rewards_now[window], np.nan).T
-    caption = f"now in state {mdp.state_labels[state]}"
+    names = [f"action {name}" if name.isdecimal() else name for name in mdp.action_names]
+    caption = f"now at {mdp.state_name} {mdp.state_labels[state]}"
     if last is not None:
-        caption += f"; {mdp.describe_pair(last[0])} paid {last[1]:.4g}"
-    rows = [["state", *(str(mdp.state_labels[shown]) for shown in states)]]
-    for label, rewards in zip(mdp.action_labels, table, strict=False):
-        rows.append([f"action {label}", *("-" if np.isnan(r) else f"{r:.4g}" for r in rewards)])
+        before, action = divmod(last[0], mdp.n_actions)
+        place = f"{mdp.state_name} {mdp.state_labels[before]}"
+        caption += f"; {names[action]} at {place} paid {last[1]:.4g}"
+    rows = [[mdp.state_name, *(str(mdp.state_labels[shown]) for shown in states)]]
+    for name, rewards in zip(names, table, strict=False):
+        rows.append([name, *("-" if np.isnan(r) else f"{r:.4g}" for r in rewards)])
     if mode == "rgb_array":
         return _picture(rows, table, state - first + 1, caption)
     rows[0][state - first + 1] = f"[{mdp.state_labels[state]}]"

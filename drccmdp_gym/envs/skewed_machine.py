@@ -69,7 +69,8 @@ class SkewedMachineReplacementEnv(RandomRewardEnv):
 
         successors = np.column_stack([np.roll(np.arange(n_states), -1), np.zeros(n_states, int)])
         parts = (np.ones(n_pairs), successors.ravel(), np.arange(n_pairs + 1))
-        mdp = MDP(sparse.csr_array(parts, (n_pairs, n_states)), discount, initial)
+        moves = sparse.csr_array(parts, (n_pairs, n_states))
+        mdp = MDP(moves, discount, initial, action_names=("keep", "repair"), state_name="age")
         super().__init__(mdp, bind(rewards, nominal, mdp.reward_space), reward_draw, render_mode)
 
 

@@ -8,10 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from drccmdp_gym.envs.p_table import Table, transition_table
+from drccmdp_gym.envs.layers import is_bystander, layers
+from drccmdp_gym.envs.p_table import Table, ids_of, transition_table
 from planners import MDP, checks
 from planners.arrays import Array
 from planners.mdp import expected_rewards
+
+_ACTION_NAMES = {
+    "FrozenLakeEnv": ("left", "down", "right", "up"),
+    "CliffWalkingEnv": ("up", "right", "down", "left"),
+    "TaxiEnv": ("south", "north", "east", "west", "pick up", "drop off"),
+}
 
 
 def mdp_from_env(
@@ -52,7 +59,12 @@ def mdp_from_table(found: Table, discount: float, initial: Any) -> tuple[MDP, Ar
         raise ValueError("P must list (probability, next state, reward, terminated) for each pair")
     if initial is None:
         initial = found.start()
-    labels: list[int | str] = list(range(n_states))
+    elif isinstance(initial, int | np.integer):
+        if initial not in found.states:
+            first, last = found.states[0], found.states[-1]
+            raise ValueError(f"initial state must be {first} to {last}, got {initial}")
+        initial = found.states.index(int(initial))
+    labels: list[int | str] = list(found.states)
     if table[:, 4].any():
         loops = [(n_states * n_actions + action, 1, 0, 0, 1) for action in range(n_actions)]
         table = np.vstack([table, loops])
@@ -70,6 +82,16 @@ def mdp_from_table(found: Table, discount: float, initial: Any) -> tuple[MDP, Ar
         initial,
         available,
         state_labels=labels,
+        action_labels=ids_of(found.env.action_space),
+        action_names=_action_names(found.env),
         terminal=len(labels) > n_states,
     )
     return mdp, expected_rewards(pairs, chances, table[:, 3], mdp.n_pairs)
+
+
+def _action_names(env: gym.Env) -> tuple[str, ...] | None:
+    """Gymnasium's own, unless a wrapper may have changed what the actions do."""
+    *wrappers, core = layers(env)
+    is_plain = all(is_bystander(each) and "P" not in vars(each) for each in wrappers)
+    is_plain &= type(core).__module__.startswith("gymnasium.")
+    return _ACTION_NAMES.get(type(core).__name__) if is_plain else None

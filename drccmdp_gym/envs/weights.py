@@ -59,7 +59,7 @@ class RandomWeights(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 "features must be a function of (observation, action, next_observation, reward, "
                 f"info); got {type(features).__name__}. For a table, use MDP(features=)"
             )
-        self.discount = checks.number("discount", discount, 0, 1, "[)")
+        self.discount = checks.discount(discount)
         self._features = features
         size = self._count_features(mean)
         self.weight_space = FeatureSpace(np.ones(size, dtype=bool), range(size))

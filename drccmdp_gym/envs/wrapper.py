@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drccmdp_gym.envs import episodes
-from drccmdp_gym.envs.p_table import transition_table
+from drccmdp_gym.envs.p_table import ids_of, transition_table
 from drccmdp_gym.envs.toy_text import mdp_from_table
 from drccmdp_gym.randomness.streams import stream
 from drccmdp_gym.rewards.binding import bind
@@ -22,6 +22,8 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     The wrapper has ``mdp`` and ``rewards`` like our own environments, so ``evaluate`` works on it.
     The added terminal state always pays zero. Vectors may include its entries or leave them out.
+    Its states and actions count from 0, as policies and SB3 need. Where the environment's have
+    another ``start``, those numbers are the MDP's labels.
 
     Args:
         env: FrozenLake, CliffWalking, Taxi or the like.
@@ -58,6 +60,10 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 "observations. Put that wrapper outside RandomRewards"
             )
         self.mdp, mean = mdp_from_table(table, discount, initial)
+        self._states, self._actions = table.states, ids_of(env.action_space)
+        if self._states.start or self._actions.start:
+            self.observation_space = gym.spaces.Discrete(len(self._states))
+            self.action_space = gym.spaces.Discrete(len(self._actions))
         self._n_real = self.mdp.n_observed_pairs
         if covariance is None:
             covariance = np.mean(mean[: self._n_real] ** 2) / 100
@@ -74,7 +80,8 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
         vector = passed_on.pop("reward_vector", None)
         if vector is not None:
             vector = self.mdp.reward_space.vector("reward_vector", vector)
-        self._state, info = self.env.reset(seed=seed, options=passed_on or None)
+        state, info = self.env.reset(seed=seed, options=passed_on or None)
+        self._state = state - self._states.start
         if seed is not None or self._rng is None:
             self._rng = stream(seed, "wrapper rewards")
         self._source.start_episode(self._rng, vector)
@@ -83,7 +90,8 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         action = episodes.index_below("action", action, self.mdp.n_actions)
-        state, _, terminated, truncated, info = self.env.step(action)
+        state, _, terminated, truncated, info = self.env.step(self._actions[action])
+        state = state - self._states.start
         reward = self._source.in_force().item(int(self._state) * self.mdp.n_actions + action)
         self._state, self._mask = state, info.get("action_mask")
         return state, reward, terminated, truncated, info
@@ -96,10 +104,11 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def place(self, state: int) -> dict[str, Any]:
         """Move to ``state`` just after a reset, and give the info that goes with it."""
         core: Any = self.unwrapped
-        self._state = core.s = state  # Where Gymnasium's own tabular environments keep it.
+        self._state = state
+        core.s = self._states[state]  # Where Gymnasium's own tabular environments keep it.
         if self._mask is None or not hasattr(core, "action_mask"):
             return {}
-        self._mask = core.action_mask(state)
+        self._mask = core.action_mask(core.s)
         return {"action_mask": self._mask}
 
     def _bound(self, rewards: Any, mean: Array, covariance: Any) -> Distribution:

@@ -10,6 +10,7 @@ from planners.ambiguity.cvar import conditional_value_at_risk, value_at_risk
 from planners.arrays import Array
 from planners.promises import keeps_promise
 
+HELD, FAILED, UNCLEAR = "held", "failed", "unclear"
 #: The interval may be this many times as wide as it would be with exact values.
 WIDEST = 1.3
 # With episodes, the draws' part is taken at this level, since the two parts add only roughly.
@@ -31,6 +32,9 @@ class Evaluation:
         values: The expected return under each reward vector.
         n_episodes: How many episodes ``values`` were estimated from. Zero if they are exact.
         needs_more_episodes: Whether more of them would narrow the interval much.
+        threshold: The return that was tested.
+        epsilon: The share of reward vectors on which it was allowed to fail.
+        verdict: ``"held"``, ``"failed"``, or ``"unclear"`` where the interval contains 1 − ε.
     """
 
     satisfaction: float
@@ -42,6 +46,34 @@ class Evaluation:
     values: Array = field(repr=False)
     n_episodes: int = 0
     needs_more_episodes: bool = False
+    threshold: float = math.nan
+    epsilon: float = math.nan
+
+    @property
+    def verdict(self) -> str:
+        low, high = self.interval
+        return HELD if low >= 1 - self.epsilon else FAILED if high < 1 - self.epsilon else UNCLEAR
+
+    def __repr__(self) -> str:
+        source = f"estimated from {self.n_episodes:,} episodes" if self.n_episodes else "exact"
+        lines = [
+            f"Evaluation on {len(self.values):,} reward vectors ({source})",
+            f"  expected return: mean {self.mean:.6g}, {100 * self.epsilon:g}% quantile "
+            f"{self.quantile:.6g}, CVaR {self.cvar:.6g}",
+        ]
+        if not math.isnan(self.satisfaction):
+            interval = "95% interval {:.1%} to {:.1%}".format(*self.interval)
+            lines += [
+                f"  it reached {self.threshold:.6g} on {self.satisfaction:.1%} ({interval})",
+                f"  verdict at {100 - 100 * self.epsilon:g}%: {self.verdict}",
+            ]
+        if not math.isnan(self.episode_satisfaction):
+            lines.append(
+                f"  single episodes reached it {self.episode_satisfaction:.1%} of the time"
+            )
+        return "\n".join(
+            lines + ["  more episodes would narrow that interval"] * self.needs_more_episodes
+        )
 
 
 def summarise(values: Array, errors: Array | float, threshold: float, epsilon: float) -> Evaluation:
@@ -58,6 +90,8 @@ def summarise(values: Array, errors: Array | float, threshold: float, epsilon: f
         cvar=conditional_value_at_risk(values, epsilon),
         values=values,
         needs_more_episodes=widening > WIDEST,
+        threshold=threshold,
+        epsilon=epsilon,
     )
 
 

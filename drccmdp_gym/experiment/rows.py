@@ -13,7 +13,6 @@ from drccmdp_gym.experiment.conditions import Condition, WorstCase
 from drccmdp_gym.experiment.learners import Baseline
 from drccmdp_gym.experiment.methods import LogPlanner, Method
 from drccmdp_gym.experiment.trial import Trial, status_of
-from drccmdp_gym.experiment.verdicts import verdict_of
 from drccmdp_gym.workers.tasks import Outcome, Reporter, failure
 from planners import AmbiguitySet
 from planners.arrays import Array
@@ -76,12 +75,13 @@ class Row:
 
     def flat(self) -> dict[str, Any]:
         """Its fields and its evaluation's, without the values."""
+        left_out = ("evaluation", "values", "threshold", "epsilon")
         every = {
             each.name: getattr(part, each.name)
             for part in (self, self.evaluation)
             for each in fields(part)
         }
-        return {key: value for key, value in every.items() if key not in ("evaluation", "values")}
+        return {key: value for key, value in every.items() if key not in left_out}
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class RowTask:
             certified={},
             rate_at={},
             guarantee=None,
-            verdict=verdict_of(found.interval, epsilon),
+            verdict=found.verdict,
             from_log=isinstance(method, LogPlanner),
         )
         if not behaviour.no_exact_returns:

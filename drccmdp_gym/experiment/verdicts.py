@@ -1,9 +1,10 @@
-"""Whether promises held, in a word for each and in a few sentences for all."""
+"""What a table of promises shows, in a few plain sentences."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-HELD, FAILED, UNCLEAR = "held", "failed", "unclear"
+from drccmdp_gym.evaluation.statistics import FAILED, HELD, UNCLEAR
+
 _NAMED = 6
 
 
@@ -12,12 +13,6 @@ class Entry(NamedTuple):
     promise: float
     mean: float
     verdict: str
-
-
-def verdict_of(interval: tuple[float, float], epsilon: float) -> str:
-    """From the interval of the share of draws that kept the promise."""
-    low, high = interval
-    return HELD if low >= 1 - epsilon else FAILED if high < 1 - epsilon else UNCLEAR
 
 
 def conclusions(entries: Sequence[Entry], epsilon: float) -> list[str]:

@@ -29,7 +29,7 @@ _ENDINGS = {"terminated", "terminal", "done"}
 
 
 def read(source: Source, discount: float, outcome: Label | None) -> tuple[MDP, Array]:
-    checks.number("discount", discount, 0, 1, "[)")
+    checks.discount(discount)
     if any(array.ndim > 1 and array.shape[1:] != (1,) for array in source.arrays.values()):
         if outcome is not None:
             raise ValueError(f"{source.name} has no idoutcome column to pick an outcome from")
@@ -40,7 +40,7 @@ def read(source: Source, discount: float, outcome: Label | None) -> tuple[MDP, A
     frame = sheet.rows(line + 1, len(sheet.head[line]), ids)
     frame = _one_outcome(sheet, frame, at.get("idoutcome"), outcome)
     columns = {at[name]: name for name in ("probability", "reward")}
-    chances, rewards = sheet.numbers(frame, columns).T
+    chances, rewards = sheet.numbers(frame, columns, bans=at["reward"]).T
     if (wrong := (chances < 0) | (chances > 1.005)).any():
         row = wrong.argmax()
         raise sheet.error(frame.index[row], f"the probability {chances[row]:g} is not in [0, 1]")
@@ -64,6 +64,9 @@ def read(source: Source, discount: float, outcome: Label | None) -> tuple[MDP, A
     is_busy = np.bincount(sources, (sources != targets) | (rewards != 0), len(states)) > 0
     _warn_of_endings(sheet, frame, sheet.head[line], ~is_busy[targets])
     pairs = sources * len(actions) + choices
+    # A reward of minus infinity bans its action.
+    chances = np.where(np.isin(pairs, pairs[np.isneginf(rewards) & (chances > 0)]), 0, chances)
+    rewards = np.where(np.isneginf(rewards), 0, rewards)
     totals, lengths = np.bincount(pairs, chances, n_pairs), np.bincount(pairs, minlength=n_pairs)
 
     def describe(pair: int) -> str:
@@ -103,7 +106,9 @@ def _from_arrays(source: Source, discount: float) -> tuple[MDP, Array]:
     else:
         mdp = MDP(moves, discount, **options)
         rewards = rewards.swapaxes(0, 1) if rewards.ndim == 3 else rewards
-    return mdp, mdp.mean_rewards(rewards)
+    mean = mdp.mean_rewards(rewards)
+    mdp = mdp.replaced(available=mdp.available.ravel() & ~np.isneginf(mean))
+    return mdp, mdp.pair_space.vector(names[1], mean)
 
 
 def _warn_of_endings(sheet: Sheet, frame: pd.DataFrame, header: list[str], stays: Mask) -> None:

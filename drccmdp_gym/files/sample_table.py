@@ -26,10 +26,11 @@ def read(source: Source, mdp: MDP) -> Array:
         return _read_array(source.name, array, mdp)
 
     def fits(sheet: Sheet) -> bool:
-        cells = (cell for line in sheet.head.values() for cell in line)
         if sheet.has(PAIR_COLUMNS):
             return sheet.has(_LONG_COLUMNS)
-        return any(looks_numeric(cell) or mdp.reward_space.is_named_by(cell) for cell in cells)
+        cells = [cell for line in sheet.head.values() for cell in line if cell]
+        is_numeric = 2 * sum(map(looks_numeric, cells)) > len(cells)
+        return is_numeric or any(map(mdp.reward_space.is_named_by, cells))
 
     sheet = source.sheet(fits)
     line, at = sheet.find_header(_LONG_COLUMNS)

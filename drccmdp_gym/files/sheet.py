@@ -98,8 +98,11 @@ class Sheet(ABC):
         self._titles = {place: self.head[line][place] for place in at.values()}
         return line, at
 
-    def numbers(self, frame: pd.DataFrame, names: dict[int, str]) -> Array:
-        """The named columns as finite numbers, with one decimal mark for them all."""
+    def numbers(self, frame: pd.DataFrame, names: dict[int, str], bans: int | None = None) -> Array:
+        """The named columns as finite numbers, with one decimal mark for them all.
+
+        The column ``bans`` may hold minus infinity too.
+        """
         written = [at for at in names if not pd.api.types.is_numeric_dtype(frame[at])]
         table = frame[list(names)]
         values = np.empty(table.shape)
@@ -112,8 +115,9 @@ class Sheet(ABC):
             except UnclearNumberError as error:
                 raise self.error(frame.index[error.position // len(written)], str(error)) from None
             values[:, is_written] = parsed.reshape(len(frame), -1)
-        if not np.isfinite(values).all():
-            row, column = np.argwhere(~np.isfinite(values))[0]
+        is_sound = np.isfinite(values) | ((values == -np.inf) & [at == bans for at in names])
+        if not is_sound.all():
+            row, column = np.argwhere(~is_sound)[0]
             cell, name = table.iat[row, column], list(names.values())[column]
             problem = "is empty" if pd.isna(cell) else f"is {str(cell)!r}, not a finite number"
             raise self.error(frame.index[row], f"{name} {problem}")

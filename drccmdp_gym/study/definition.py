@@ -70,6 +70,11 @@ class Study:
     source: dict[str, Any]
 
     @property
+    def focus(self) -> tuple[float, int | None]:
+        """The ε and the sample size that are shown where not all of them can be."""
+        return self.epsilons[0], max(self.n_samples, key=lambda n: n or 0)
+
+    @property
     def holds_out(self) -> bool:
         """Whether it fits on some observed samples, and scores on the rest."""
         return self.source["mdp"] is not None

@@ -15,29 +15,13 @@ from drccmdp_gym.experiment.learners import RobustLearner
 from drccmdp_gym.experiment.methods import Planner
 from drccmdp_gym.study.cells import RETURN_LEVELS, Cell
 from drccmdp_gym.study.definition import NOMINAL, Study
+from drccmdp_gym.study.findings import data_of, label_of
 from drccmdp_gym.workers.tasks import Outcome
 from planners import Expectation, plan
 
 _MARKERS = "osD^vP<>X*"
-_COLOURS = [
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#000000",
-    "#7F7F7F",
-    "#8C564B",
-    "#9467BD",
-    "#BCBD22",
-    "#17BECF",
-]
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7F7F7F"]
 _MAX_TICKS = 12
-
-
-def label_of(name: str, setting: str) -> str:
-    return f"{name} ({setting})" if setting else name
 
 
 class Figures:
@@ -48,24 +32,8 @@ class Figures:
     ) -> None:
         self._study, self._summary = study, summary[summary["seeds"] > 0]
         self._mdp, self._rewards, *_ = model_of(study.instance)
-        self._epsilon, self._n_samples = (
-            study.epsilons[0],
-            max(study.n_samples, key=lambda n: n or 0),
-        )
-        self._colours: dict[str, str] = {}
-        self._styles: dict[str, dict[str, Any]] = {}
-        variants: dict[str, int] = defaultdict(int)
-        for method in study.methods:
-            colour = self._colours.setdefault(
-                method.name, _COLOURS[len(self._colours) % len(_COLOURS)]
-            )
-            marker = _MARKERS[variants[method.name] % len(_MARKERS)]
-            variants[method.name] += 1
-            self._styles[label_of(method.name, method.setting)] = {
-                "color": colour,
-                "marker": marker,
-                "ms": 5,
-            }
+        self._epsilon, self._n_samples = study.focus
+        self._labels = [label_of(method.name, method.setting) for method in study.methods]
         self._promises: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self._curves: dict[str, list[Any]] = defaultdict(list)
         for cell, outcome in done:
@@ -80,70 +48,50 @@ class Figures:
                     self._curves[label].append(outcome["curve"])
 
     def satisfaction(self) -> Figure:
-        """Promised against achieved satisfaction, over ε: means over seeds, with 95% intervals."""
-        figure, panels = _grid(
-            len(self._study.tests), 4, (3.4, 3.2), extra_height=self._legend_height(), sharey=True
-        )
-        promised = 1 - np.array(self._study.epsilons)
-        for axes, test in zip(panels, self._study.tests, strict=True):
-            rows = self._rows(test=test, n_samples=self._n_samples).sort_values("epsilon")
-            for (name, setting), group in rows.groupby(["method", "setting"], sort=False):
-                centre = group["satisfaction_mean"].to_numpy()
-                ends = group[["satisfaction_mean_low", "satisfaction_mean_high"]].to_numpy().T
-                style = self._styles[label_of(name, setting)]
-                axes.errorbar(1 - group["epsilon"], centre, np.abs(ends - centre), lw=1, **style)
-            span = [promised.min() - 0.02, min(promised.max() + 0.02, 1)]
-            axes.plot(span, span, "k--", lw=0.8)
-            axes.set(title=test, xlabel="promised, 1 − ε", xticks=promised)
-        panels[0].set_ylabel("achieved")
-        figure.suptitle(
-            f"{self._study.env}, {_data(self._n_samples)}: a promise holds above the dashed line"
-        )
-        self._legend(figure)
+        """How often each promise was kept: means over seeds, with 95% intervals."""
+        study = self._study
+        figure, panels = self._row_grid(len(study.tests), len(study.epsilons), sharex=True)
+        for axes, test in zip(panels, study.tests, strict=True):
+            for layer, epsilon in enumerate(study.epsilons):
+                rows = self._rows(test=test, n_samples=self._n_samples, epsilon=epsilon)
+                name = f"promised for {100 - 100 * epsilon:g}%"
+                self._dots(axes, rows, "satisfaction_mean", layer, len(study.epsilons), name)
+                axes.axvline(1 - epsilon, color=_style(layer)["color"], ls="--", lw=0.8)
+            axes.set(title=test, xlabel="share of draws that kept it")
+        data = data_of(self._n_samples)
+        figure.suptitle(f"{study.env}, {data}: a promise holds to the right of its dashed line")
+        _legend(figure, panels[0])
         return figure
 
     def reliability(self) -> Figure:
-        """The mean promise against its reliability, over radius and sample size."""
-        figure, panels = _grid(
-            len(self._study.n_samples),
-            4,
-            (3.4, 3.2),
-            extra_height=self._legend_height(),
-            sharex=True,
-            sharey=True,
-        )
-        for axes, n_samples in zip(panels, self._study.n_samples, strict=True):
+        """What each method promised, and on how many seeds that held, with 95% intervals."""
+        sizes = self._study.n_samples
+        figure, panels = self._row_grid(2, len(sizes))
+        for layer, n_samples in enumerate(sizes):
             rows = self._rows(test=NOMINAL, n_samples=n_samples, epsilon=self._epsilon)
-            for name, group in rows.groupby("method", sort=False):
-                fixed = group[~group["setting"].str.contains("calibrated")]
-                axes.plot(
-                    fixed["promise_mean"], fixed["reliability"], lw=0.8, color=self._colours[name]
-                )
-            for row in rows.itertuples():
-                style = self._styles[label_of(row.method, row.setting)] | {"ms": 7, "alpha": 0.8}
-                axes.plot(row.promise_mean, row.reliability, **style)
-            axes.set(title=_data(n_samples), xlabel="mean promise", ylim=(-0.05, 1.05))
-        panels[0].set_ylabel("share of seeds whose promise held")
-        figure.suptitle(f"{self._study.env}, ε = {self._epsilon:g}: up and to the right is better")
-        self._legend(figure)
+            for axes, column in zip(panels, ("promise_mean", "reliability"), strict=True):
+                self._dots(axes, rows, column, layer, len(sizes), data_of(n_samples))
+        panels[0].set_xlabel("mean promise")
+        panels[1].set(xlabel="share of seeds on which it held", xlim=(-0.05, 1.05))
+        figure.suptitle(f"{self._study.env}, ε = {self._epsilon:g}: to the right is better in both")
+        _legend(figure, panels[0])
         return figure
 
     def returns(self) -> Figure:
         """The distribution of returns, pooled over seeds, with each seed's promise marked."""
         figure = Figure(figsize=(9, 1.6 + 0.38 * len(self._promises)))
         axes = figure.subplots()
-        for place, (label, promises) in enumerate(self._promises.items()):
+        for place, promises in enumerate(self._promises.values()):
             pooled = np.array([promise["tests"][NOMINAL]["returns"] for promise in promises])
             edges = np.histogram_bin_edges(pooled, 60)
             # Each seed's quantiles trace its distribution function, which has no gaps in the tails.
             heights = np.diff(sum(np.interp(edges, row, RETURN_LEVELS) for row in pooled))
-            colour = self._styles[label]["color"]
             axes.stairs(
                 place - 0.8 * heights / heights.max(),
                 edges,
                 baseline=place,
                 fill=True,
-                color=colour,
+                color=_COLOURS[0],
                 alpha=0.4,
             )
             axes.vlines(
@@ -182,13 +130,13 @@ class Figures:
             image = axes.imshow(
                 np.where(mdp.available, table, np.nan).T, vmin=0, vmax=1, aspect="auto"
             )
-            for axis, labels in ((axes.xaxis, mdp.state_labels), (axes.yaxis, mdp.action_labels)):
+            for axis, labels in ((axes.xaxis, mdp.state_labels), (axes.yaxis, mdp.action_names)):
                 ticks = range(0, len(labels), math.ceil(len(labels) / _MAX_TICKS))
                 axis.set_ticks(ticks, [str(labels[tick]) for tick in ticks])
             axes.set_title(label, fontsize=9)
         if image is not None:
             figure.colorbar(image, ax=panels, label="probability", aspect=40)
-        figure.supxlabel("state", fontsize=9)
+        figure.supxlabel(mdp.state_name, fontsize=9)
         figure.supylabel("action", fontsize=9)
         figure.suptitle(self._title())
         return figure
@@ -200,36 +148,27 @@ class Figures:
             for method in self._study.methods
             if isinstance(method, RobustLearner)
         }
-        groups = {
-            "expected normalised return": [label for label in self._curves if label not in robust],
-            f"guarantee, ε = {self._epsilon:g}": [
-                label for label in self._curves if label in robust
-            ],
-        }
-        if not (groups := {name: labels for name, labels in groups.items() if labels}):
+        if not self._curves:
             return None
-        figure, panels = _grid(len(groups), 2, (4.5, 3.6))
-        for axes, (name, labels) in zip(panels, groups.items(), strict=True):
-            for label in labels:
-                steps, values = np.array(self._curves[label]).transpose(2, 0, 1)
-                style = self._styles[label]
-                axes.plot(steps[0], values.mean(axis=0), label=label, **style)
-                spread = values.min(axis=0), values.max(axis=0)
-                axes.fill_between(steps[0], *spread, color=style["color"], alpha=0.12)
-                if label in robust and (planned := self._planned(*robust[label])):
-                    axes.axhline(planned[1], color=style["color"], ls="--", lw=1, label=planned[0])
-            if labels[0] not in robust and self._mdp is not None:
-                optimum = plan(self._mdp, Expectation(self._rewards.mean)).value
-                axes.axhline(optimum, color="k", ls="--", lw=1, label="exact optimum")
-            axes.set(xlabel="environment steps", ylabel=name)
-            axes.legend(loc="lower right", fontsize=8)
+        figure, panels = _grid(len(self._curves), 3, (3.2, 2.6))
+        for axes, (label, curves) in zip(panels, self._curves.items(), strict=True):
+            steps, values = np.array(curves).transpose(2, 0, 1)
+            axes.plot(steps[0], values.mean(axis=0), color=_COLOURS[0])
+            axes.fill_between(steps[0], values.min(axis=0), values.max(axis=0), alpha=0.15)
+            best = self._planned(*robust[label]) if label in robust else self._best_mean()
+            if best is not None:
+                axes.axhline(best[1], color="k", ls="--", lw=1, label=best[0])
+                axes.legend(loc="lower right", fontsize=8)
+            aim = f"guarantee, ε = {self._epsilon:g}" if label in robust else "expected return"
+            axes.set(title=label, xlabel="environment steps", ylabel=aim)
+            axes.locator_params(axis="x", nbins=4)
         is_estimated = any(
             promise["status"] == "estimated"
             for label in self._curves
             for promise in self._promises[label]
         )
         note = f", each point estimated from {N_GROUPS} episodes" * is_estimated
-        figure.suptitle(f"{self._study.env}, {_data(self._n_samples)}{note}")
+        figure.suptitle(f"{self._study.env}, {data_of(self._n_samples)}{note}")
         return figure
 
     def _planned(self, name: str, options: dict[str, Any]) -> tuple[str, float] | None:
@@ -252,29 +191,52 @@ class Figures:
         return rows
 
     def _title(self) -> str:
-        return f"{self._study.env}, {_data(self._n_samples)}, ε = {self._epsilon:g}"
+        return f"{self._study.env}, {data_of(self._n_samples)}, ε = {self._epsilon:g}"
 
-    def _legend_height(self) -> float:
-        return 0.2 * math.ceil(len(self._styles) / 3)
+    def _best_mean(self) -> tuple[str, float] | None:
+        if self._mdp is None:
+            return None
+        return "exact optimum", plan(self._mdp, Expectation(self._rewards.mean)).value
 
-    def _legend(self, figure: Figure) -> None:
-        handles = [Line2D([], [], ls="", **style) for style in self._styles.values()]
-        figure.legend(handles, list(self._styles), loc="outside lower center", ncols=3)
+    def _row_grid(self, n_panels: int, n_layers: int, **sharing: Any) -> tuple[Figure, list[Any]]:
+        """Each method has a named row, and each layer a line within it, so no point is hidden."""
+        height = 0.9 + len(self._labels) * (0.14 + 0.09 * n_layers)
+        figure, panels = _grid(n_panels, 2, (4.6, height), sharey=True, **sharing)
+        for axes in panels:
+            axes.set_yticks(range(len(self._labels)), self._labels)
+            axes.set_ylim(len(self._labels) - 0.5, -0.5)
+            axes.tick_params(labelbottom=True)
+            for row in range(0, len(self._labels), 2):
+                axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+        return figure, panels
+
+    def _dots(
+        self, axes: Any, rows: pd.DataFrame, column: str, layer: int, n_layers: int, name: str
+    ) -> None:
+        places = [self._labels.index(label_of(x.method, x.setting)) for x in rows.itertuples()]
+        centres, ends = rows[column].to_numpy(), rows[[f"{column}_low", f"{column}_high"]]
+        heights = np.add(places, 0.8 * ((layer + 0.5) / n_layers - 0.5))
+        errors = np.abs(ends.to_numpy().T - centres)
+        axes.errorbar(centres, heights, xerr=errors, ls="", lw=1, label=name, **_style(layer))
 
 
-def _data(n_samples: int | None) -> str:
-    return f"{n_samples} samples" if n_samples else "true moments"
+def _style(layer: int) -> dict[str, Any]:
+    colour, marker = _COLOURS[layer % len(_COLOURS)], _MARKERS[layer % len(_MARKERS)]
+    return {"color": colour, "marker": marker, "ms": 4}
+
+
+def _legend(figure: Figure, axes: Any) -> None:
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
 
 
 def _grid(
     n_panels: int,
     max_columns: int,
     size: tuple[float, float],
-    extra_height: float = 0,
     **sharing: Any,
 ) -> tuple[Figure, list[Any]]:
     columns, rows = min(n_panels, max_columns), math.ceil(n_panels / max_columns)
-    figure = Figure(figsize=(max(size[0] * columns, 8), size[1] * rows + 0.6 + extra_height))
+    figure = Figure(figsize=(max(size[0] * columns, 8), size[1] * rows + 0.6))
     panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for unused in panels[n_panels:]:
         unused.remove()

@@ -14,7 +14,8 @@ from drccmdp_gym.files.figures import encode, house_style
 from drccmdp_gym.files.writing import write_atomically
 from drccmdp_gym.study.cells import Cell
 from drccmdp_gym.study.definition import Study
-from drccmdp_gym.study.figures import Figures, label_of
+from drccmdp_gym.study.figures import Figures
+from drccmdp_gym.study.findings import RULE, data_of, findings, label_of
 from drccmdp_gym.workers.tasks import Outcome
 
 #: Titled tables, each as its rows of text.
@@ -22,18 +23,19 @@ Sections = list[tuple[str, list[list[str]]]]
 
 _HEADER = [
     "method",
-    "held",
+    "seeds held",
     "promise",
     "promise IQM",
-    "satisfaction",
-    "satisfaction IQM",
-    "return",
-    "quantile",
+    "share kept",
+    "share kept IQM",
+    "mean return",
+    "true quantile",
     "certified guarantee",
     "sample quantile",
 ]
 _CAPTION = (
-    "Held: the seeds whose promise held out of sample (the reliability). The other columns are "
+    "Share kept: of the test draws. Seeds held: those on which that share was enough. "
+    "The other columns are "
     "means or interquartile means (IQM) over seeds, with 95% bootstrap intervals. The certified "
     "guarantee is the policy's in the study's certifying set, and the sample quantile is that of "
     "its returns on the training data."
@@ -54,6 +56,7 @@ def write(
     directory: Path,
     study: Study,
     done: list[tuple[Cell, Outcome]],
+    results: pd.DataFrame,
     summary: pd.DataFrame,
     failures: list[str],
     versions: dict[str, Any],
@@ -70,7 +73,10 @@ def write(
             "split the same samples, so intervals over seeds are too narrow: results.csv has each "
             "seed's own."
         )
-    write_atomically(directory / "summary.md", _markdown(sections, caption))
+    epsilon, n_samples = study.focus
+    found = findings(results, epsilon, n_samples)
+    scope = f"These are for epsilon {epsilon:g} and {data_of(n_samples)}. {RULE}"
+    write_atomically(directory / "summary.md", _markdown(found, scope, sections, caption))
     write_atomically(directory / "summary.tex", _latex(sections, caption))
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     page = (
@@ -78,6 +84,8 @@ def write(
         .from_string(template)
         .render(
             study=study,
+            findings=found,
+            scope=scope,
             header=_HEADER,
             caption=caption,
             sections=sections,
@@ -113,9 +121,8 @@ def _sections(summary: pd.DataFrame) -> Sections:
     for (test, n_samples, epsilon), group in summary.groupby(
         ["test", "n_samples", "epsilon"], sort=False, dropna=False
     ):
-        data = "true moments" if pd.isna(n_samples) else f"{n_samples} samples"
         rows = [_cells(row) for row in group.to_dict("records")]
-        sections.append((f"Test {test}, {data}, epsilon {epsilon:g}", rows))
+        sections.append((f"Test {test}, {data_of(n_samples)}, epsilon {epsilon:g}", rows))
     return sections
 
 
@@ -140,12 +147,13 @@ def _cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def _markdown(sections: Sections, caption: str) -> str:
+def _markdown(found: list[tuple[str, str]], scope: str, sections: Sections, caption: str) -> str:
     def text(plain: str) -> str:
         escaped = re.sub(r"([\\`*_\[\]|$~#!])", r"\\\1", " ".join(plain.split()))
         return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
-    lines = [text(caption)]
+    lines = ["## Findings", "", *(f"- **{text(x)}.** {text(y)}" for x, y in found)]
+    lines += ["", scope, "", text(caption)]
     for title, rows in sections:
         table = [
             _HEADER,

@@ -89,4 +89,4 @@ def _publish(
         store.write_table(directory / name, table)
     store.write_table(directory / "timings.csv", tables.timings_table(done))
     store.write_manifest(directory, {"study": study.source, "failures": failures} | provenance)
-    report.write(directory, study, done, summary, failures, provenance["versions"])
+    report.write(directory, study, done, results, summary, failures, provenance["versions"])

@@ -101,6 +101,11 @@ class AmbiguitySet(ABC):
         return selected.changed(layout=Layout((space.size,)))
 
     @property
+    def banned(self) -> Mask:
+        """The entries that are minus infinity, which says that a pair is not on offer."""
+        return np.zeros(len(self.faulty), dtype=bool)
+
+    @property
     @abstractmethod
     def faulty(self) -> Mask:
         """The entries that hold something impossible, which is fine unless an MDP needs them."""

@@ -116,7 +116,13 @@ class ConeSet(AmbiguitySet):
     def faulty(self) -> Mask:
         return ~np.isfinite(self.mean) | self.covariance.faulty
 
+    @property
+    def banned(self) -> Mask:
+        return self.mean == -np.inf
+
     def fault(self, entry: int) -> str:
+        if self.mean[entry] == -np.inf:
+            return "has a mean of −inf. To ban an action here, give the MDP available="
         if np.isfinite(self.mean[entry]):
             return self.covariance.fault(entry)
         return "has a mean or a sample that is NaN, infinite or masked"

@@ -36,6 +36,10 @@ class SampleSet(AmbiguitySet):
     def faulty(self) -> Mask:
         return ~np.isfinite(self.samples).all(axis=0)
 
+    @property
+    def banned(self) -> Mask:
+        return (self.samples == -np.inf).all(axis=0)
+
     def fault(self, entry: int) -> str:
         row = np.isfinite(self.samples[:, entry]).argmin()
         return f"is NaN, infinite or masked in row {row} of the samples"

@@ -45,7 +45,11 @@ def lowest_reward_of(log: Log, given: float | None, has_set: bool) -> float | No
     lowest = float(log.rewards.min())
     if given is not None and checks.number("lowest_reward", given) > lowest:
         raise ValueError(f"lowest_reward is {given:g}, but the log has a reward of {lowest:g}")
-    return lowest if given is None else float(given)
+    if given is not None:
+        return float(given)
+    # A state that was never seen may well be one that pays nothing.
+    has_unseen = not log.visits[log.destinations[log.destinations < log.n_states]].any(axis=1).all()
+    return min(lowest, 0.0) if has_unseen else lowest
 
 
 def require_independent_rewards(log: Log, fewest: int) -> None:

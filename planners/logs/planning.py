@@ -53,7 +53,7 @@ def plan_from_log(
             the episodes' first states.
         seed: For the split and the models. Keeping the best of several seeds voids the confidence.
         lowest_reward: What a step that the log has not seen pays at least, where there is no set.
-            By default it is the lowest reward in the log.
+            By default it is the lowest reward in the log, and at most 0 if a state was never seen.
         time_limit: Seconds for the search for a policy.
 
     Raises:
@@ -122,7 +122,7 @@ def certify_from_log(
         confidence: The chance, over logs, that the promise is true.
         initial: (S,) the start distribution, or one start state. By default it is estimated.
         seed: For the models that are drawn.
-        lowest_reward: What an unseen step pays at least. By default, the log's lowest reward.
+        lowest_reward: What an unseen step pays at least. The default is as for a plan.
 
     Raises:
         NoGuaranteeError: If the log supports no promise. It names what is missing.
@@ -170,7 +170,7 @@ class _Inquiry:
                 f"log must be a Log, and got a {type(log).__name__}. For a file or a DataFrame, "
                 "use drccmdp_gym.read_log"
             )
-        self._log, self._discount = log, checks.number("discount", discount, 0, 1, "[)")
+        self._log, self._discount = log, checks.discount(discount)
         self._set = None if ambiguity is None else checked_set(ambiguity)
         self._epsilon = checks.risk_level(epsilon)
         self._confidence = checks.number("confidence", confidence, 0, 0.99999, "(]")

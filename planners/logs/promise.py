@@ -32,7 +32,7 @@ _MAX_ROUNDS = 10
 # The bootstrap is exact only in the limit, so the quantile is taken at this share of the doubt.
 _MARGIN = 0.6
 # Among m units, the imagined one has 1 + this/√m times the worst one's bad luck in the rewards.
-_BAD_LUCK = 6
+_BAD_LUCK = 4
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,8 @@ def central_path(
                 point = _advanced(point, _Newton(flows, mean, risk, point))
         except (np.linalg.LinAlgError, ArithmeticError, ValueError):
             return
+        if not np.isfinite(point.gap):
+            return
         yield point
 
 
@@ -99,7 +101,10 @@ class _Newton:
         along = math.sqrt(self._flatness) * risk.from_latent(self._axis[1:])
         self._columns = np.column_stack([risk.factors, along]) / self._stretch
         self._signs = np.append(np.ones(risk.rank), -1)
-        self._give = 1 / (risk.diagonal / self._stretch**2 + point.slacks / point.occupancy)
+        # A little damping keeps that identity accurate where pairs have no variance of their own.
+        damping = 1e-12 * np.einsum("ij,ij->i", self._columns, self._columns)
+        own = risk.diagonal / self._stretch**2 + point.slacks / point.occupancy
+        self._give = 1 / np.maximum(own, damping)
         self._solve: Callable[[Array], Array] = flows.factorised(self._give)
         self._responses, self._prices = self._project(self._columns, 0.0)
         small = np.diag(self._signs) + self._columns.T @ self._responses

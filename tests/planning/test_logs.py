@@ -179,6 +179,11 @@ def test_unseen_pairs_are_avoided_stated_or_refused():
         )
 
 
+def test_a_state_that_was_never_seen_may_pay_nothing():
+    with pytest.warns(UserWarning, match="taken to pay 0 "):
+        assert plan_from_log(bandit(np.ones(20), n_states=2), 0.9, initial=0).value < 0.5
+
+
 def test_one_trajectory_gives_transitions_but_no_mean_rewards():
     log = bandit(np.ones(500), episodes=["only"] * 500)
     with pytest.raises(NoGuaranteeError, match="at least 8 episodes, and the log has 1"):

@@ -15,7 +15,7 @@ from drccmdp_gym.baselines.copies import Copies
 from drccmdp_gym.baselines.views import views_of
 from drccmdp_gym.envs.making import make_env
 from drccmdp_gym.experiment import learners
-from drccmdp_gym.experiment.verdicts import Entry, conclusions, verdict_of
+from drccmdp_gym.experiment.verdicts import Entry, conclusions
 from tests.instances import one_state
 
 DATA = Path(__file__).parents[2] / "examples/data"
@@ -60,8 +60,6 @@ def test_a_terminal_gets_the_planners_before_training_starts(cli, capsys, monkey
 
 
 def test_verdicts_and_conclusions():
-    intervals = (0.91, 0.93), (0.89, 0.93), (0.8, 0.89)
-    assert [verdict_of(each, 0.1) for each in intervals] == ["held", "unclear", "failed"]
     entries = [Entry("bold", 9, 10, "failed"), Entry("tight", 8, 9.5, "unclear")]
     entries += [Entry("safe", 5, 9, "held"), Entry("good", 7, 9.25, "held")]
     assert conclusions(entries, 0.1) == [

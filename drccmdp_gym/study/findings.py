@@ -1,0 +1,45 @@
+"""What a study shows, in a few sentences for each of its tests."""
+
+import pandas as pd
+
+from drccmdp_gym.evaluation.statistics import FAILED, HELD, UNCLEAR
+from drccmdp_gym.experiment.verdicts import Entry, conclusions
+from drccmdp_gym.study.definition import NOMINAL
+
+RULE = (
+    "A method's promise counts as held if it held on at least nine seeds in ten, and as failed if "
+    "it clearly failed on more than one in ten. Promises and returns are means over seeds."
+)
+_RELIABLE = 0.9
+
+
+def label_of(name: str, setting: str) -> str:
+    return f"{name} ({setting})" if setting else name
+
+
+def data_of(n_samples: int | None) -> str:
+    return "true moments" if n_samples is None or pd.isna(n_samples) else f"{n_samples} samples"
+
+
+def verdict_over_seeds(rows: pd.DataFrame) -> str:
+    """For one method's rows of the results, on one test."""
+    clearly_failed = rows["satisfaction_high"] < 1 - rows["epsilon"]
+    if rows["held"].mean() >= _RELIABLE:
+        return HELD
+    return FAILED if (~clearly_failed).mean() < _RELIABLE else UNCLEAR
+
+
+def findings(results: pd.DataFrame, epsilon: float, n_samples: int | None) -> list[tuple[str, str]]:
+    """A heading and a paragraph for each test."""
+    rows = results[(results["status"] != "failed") & (results["epsilon"] == epsilon)]
+    rows, found = rows if n_samples is None else rows[rows["n_samples"] == n_samples], []
+    for test, tested in rows.groupby("test", sort=False):
+        entries = [
+            Entry(
+                label_of(*key), own["promise"].mean(), own["mean"].mean(), verdict_over_seeds(own)
+            )
+            for key, own in tested.groupby(["method", "setting"], sort=False)
+        ]
+        heading = "On the training distribution" if test == NOMINAL else f"In the test {test}"
+        found.append((heading, " ".join(conclusions(entries, epsilon))))
+    return found
