@@ -59,6 +59,11 @@ class Calibration:
         size: The value chosen for it.
         n_validation: The number of samples held out.
         n_failures: How many of them broke the promise.
+
+    Example:
+        >>> samples = np.random.default_rng(0).normal(5, 1, (100, 2))
+        >>> calibrate(MDP(np.ones((1, 2, 1)), 0.9), samples).parameter
+        'scale'
     """
 
     plan: Plan
@@ -92,10 +97,16 @@ def calibrate(
         parameter: The size to choose. By default the set's radius, or else its scale.
         seed: For the split.
         time_limit: Seconds for each plan on the ladder.
-        options: The set's other options.
+        **options: The set's other options.
 
     Raises:
         NoGuaranteeError: If there are too few samples, or if even the largest set fails.
+
+    Example:
+        >>> samples = np.random.default_rng(0).normal(5, 1, (100, 2))
+        >>> found = calibrate(MDP(np.ones((1, 2, 1)), 0.9), samples, "kl", confidence=0.9)
+        >>> found.plan.value < 5
+        True
     """
     epsilon, confidence = checks.risk_level(epsilon), checks.number("confidence", confidence, 0, 1)
     named = named_set(ambiguity)

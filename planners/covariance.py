@@ -22,9 +22,18 @@ from planners.reward_space import RewardSpace
 class FactorCovariance:
     """The covariance ``factors @ factors.T + diag(diagonal)``, which is never expanded.
 
+    Every ``.covariance`` in this package is one. It multiplies vectors with ``@``.
+
     Args:
-        factors: (S·A, rank), dense or sparse. A float64 array is not copied, so leave it unchanged.
-        diagonal: One variance a pair, or one for all.
+        factors: (k, rank), dense or sparse. A float64 array is not copied, so leave it unchanged.
+        diagonal: (k,) variances, or one for all.
+
+    Attributes:
+        variances: (k,) the whole matrix's diagonal.
+
+    Example:
+        >>> FactorCovariance([[1], [2]], diagonal=1).variances
+        array([2., 5.])
     """
 
     def __init__(self, factors: Any, diagonal: ArrayLike | None = None) -> None:
@@ -69,7 +78,12 @@ class FactorCovariance:
         return np.asarray(self.toarray(), dtype=dtype)
 
     def toarray(self) -> Array:
-        """The full matrix, for inspection at small sizes."""
+        """The full (k, k) matrix, for inspection at small sizes.
+
+        Example:
+            >>> FactorCovariance([[1], [2]]).toarray().tolist()
+            [[1.0, 2.0], [2.0, 4.0]]
+        """
         product = self.factors @ self.factors.T
         return (product.toarray() if sparse.issparse(product) else product) + np.diag(self.diagonal)
 

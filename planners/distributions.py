@@ -39,7 +39,16 @@ class Distribution(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Atoms(Distribution):
-    """Finitely many reward vectors, ``points`` (K, S·A), with their ``probabilities`` (K,)."""
+    """A distribution of finitely many reward vectors, with ``mean``, ``covariance`` and ``sample``.
+
+    Args:
+        points: (K, k) the vectors.
+        probabilities: (K,) their chances.
+
+    Example:
+        >>> Atoms([[0, 2], [4, 2]], [0.75, 0.25]).mean
+        array([1., 2.])
+    """
 
     points: Array
     probabilities: Array

@@ -43,17 +43,31 @@ class MDP:
             ``state * n_actions + action`` is the distribution of the next state. Rows that are
             off by rounding are renormalised.
         discount: In [0, 1).
-        initial: The start distribution, or one start state. Uniform by default.
+        initial: (S,) the start distribution, or one start state. Uniform by default.
         available: An (S, A) mask of the actions on offer. Other rows are ignored.
-        state_labels: The states' names in messages and output; 0, 1, … by default.
-        action_labels: The same for actions.
+        state_labels: (S,) the states' ids in tables and output; 0, 1, … by default.
+        action_labels: (A,) the same for actions.
         terminal: Whether the last state was added to absorb episodes that have ended. No agent
             observes it, and rewards and policies may leave it out.
         features: (S, A, k), or (S·A, k) dense or sparse. The uncertain reward vector w then has k
             entries, and a pair pays ``known_rewards[s, a] + features[s, a] @ w``. By default each
             pair is its own feature.
         known_rewards: (S, A) or (S·A,): the part of the rewards that is certain. Zero by default.
-        feature_labels: The features' names; by default a DataFrame's columns, or 0, 1, ….
+        feature_labels: (k,) the features' names; by default a DataFrame's columns, or 0, 1, ….
+        action_names: (A,) what figures and frames call the actions. By default their labels.
+        state_name: What figures and frames call a state, such as ``"age"``.
+
+    Attributes:
+        transitions: (S·A, S), sparse. The other arguments are attributes too.
+        n_states: S.
+        n_actions: A.
+        n_pairs: S·A.
+        n_features: k, the length of a reward vector.
+        shape: (S, A).
+
+    Example:
+        >>> MDP(np.full((3, 2, 3), 1 / 3), discount=0.9, initial=0)
+        MDP(n_states=3, n_actions=2, discount=0.9)
     """
 
     def __init__(
@@ -236,9 +250,17 @@ class MDP:
         return FeatureSpace(self.used_features, self.feature_labels)
 
     def feature_expectations(self, policy: Any) -> Array:
-        """ψ (k,): the normalised discounted sum of the features, for a policy table or a plan.
+        """ψ (k,): the normalised discounted sum of a policy's features.
 
         The policy's expected return is ``ψ @ w``, plus its known rewards.
+
+        Args:
+            policy: (S, A) action probabilities, or a plan.
+
+        Example:
+            >>> mdp = MDP(np.ones((1, 2, 1)), 0.9, features=[[2], [4]])
+            >>> mdp.feature_expectations([[0.5, 0.5]])
+            array([3.])
         """
         return self.feature_map.totals(self.occupancy(getattr(policy, "policy", policy)).ravel())
 
@@ -264,7 +286,15 @@ class MDP:
         return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=sources, min_only=True))
 
     def occupancy(self, policy: ArrayLike) -> Array:
-        """The (S, A) occupancy of an (S, A) table of action probabilities."""
+        """A policy's (S, A) occupancy: (1 − discount) times its discounted visits to each pair.
+
+        Args:
+            policy: (S, A) action probabilities.
+
+        Example:
+            >>> MDP(np.ones((1, 2, 1)), 0.9).occupancy([[0.25, 0.75]])
+            array([[0.25, 0.75]])
+        """
         table = self.checked_policy(policy)
         return self.chain(table).occupancy(self.initial)[:, None] * table
 

@@ -61,6 +61,12 @@ class Plan:
         epsilon: The risk level of the promise. None where a stored plan does not say, and for
             a promise about the mean return.
         notes: Sentences on why the search stopped short, or on what an estimate takes for granted.
+
+    Example:
+        >>> plan(MDP(np.ones((1, 2, 1)), 0.9), KnownMoments([5, 5], [1, 4]))
+        Plan: promises 2.31672 with probability 90%
+          optimal: no policy can promise more
+          policy: 2 actions, mixed in 1 of 1 states
     """
 
     policy: Array
@@ -126,6 +132,11 @@ def plan(
 
     Raises:
         NoGuaranteeError: If the set is too large for any finite promise.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> plan(mdp, KnownMoments(mean=[5, 5], covariance=[1, 4]), epsilon=0.1).policy.round(2)
+        array([[0.8, 0.2]])
     """
     return search(mdp, ambiguity, epsilon, method, tolerance, time_limit, progress)
 
@@ -177,7 +188,19 @@ def search(
 def certify(
     mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, epsilon: float = DEFAULT_EPSILON
 ) -> float:
-    """What an (S, A) ``policy``, or a plan's, can promise with probability 1 − ε in the set."""
+    """What a given policy can promise with probability 1 − ε throughout the set.
+
+    Args:
+        mdp: The model.
+        policy: (S, A) action probabilities, or a plan.
+        ambiguity: What is known about the rewards.
+        epsilon: The probability with which the promise may fail.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(certify(mdp, [[1, 0]], KnownMoments([5, 5], [1, 4]), epsilon=0.1), 2)
+        2.0
+    """
     mdp, fitted = fitted_together(mdp, ambiguity)
     totals, known = _totals(mdp, policy)
     return fitted.guarantee(totals, epsilon_for(policy, epsilon)) + known
@@ -189,6 +212,18 @@ def worst_case(
     """A member of the set that breaks a threshold just above the guarantee with probability ε.
 
     It has ``mean``, ``covariance`` and ``sample(n, rng)``, and can be an environment's ``rewards``.
+
+    Args:
+        mdp: The model.
+        policy: (S, A) action probabilities, or a plan.
+        ambiguity: What is known about the rewards.
+        epsilon: The probability with which the promise may fail.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> attack = worst_case(mdp, [[1, 0]], KnownMoments([5, 5], [1, 4]), epsilon=0.1)
+        >>> attack.sample(1000, 0)[:, 0].min().round(2).item()
+        2.0
     """
     mdp, fitted = fitted_together(mdp, ambiguity)
     return fitted.worst_distribution(_totals(mdp, policy)[0], epsilon_for(policy, epsilon))
@@ -204,6 +239,11 @@ def risk(mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, threshold:
         policy: (S, A) action probabilities, or a plan.
         ambiguity: Any set but ``SampleCVaR``, which is not a set of distributions.
         threshold: A normalised return.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(risk(mdp, [[1, 0]], KnownMoments([5, 5], [1, 4]), threshold=2), 2)
+        0.1
     """
     mdp, fitted = fitted_together(mdp, ambiguity)
     totals, known = _totals(mdp, policy)

@@ -1,5 +1,7 @@
 """The manual and the examples are run, not just read."""
 
+import doctest
+import functools
 import inspect
 import re
 import runpy
@@ -8,6 +10,8 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
 
 import drccmdp_gym
@@ -27,6 +31,7 @@ EXPECTED = {
     "from_prices.py": "robust: guarantees 73.19 a day",
     "fruit_tree.py": "robust-ppo can promise",
     "from_log.py": "and the best is 18.40",
+    "two_promises.py": "saved two-promises.png",
     "from_csv.py": "worn {'run': 0.0, 'service': 1.0}",
 }
 
@@ -36,15 +41,18 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_examples(example, capsys):
+def test_examples(example, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(example), run_name="__main__")
     expected = EXPECTED.get(example.name) or blocks(ROOT / "docs/paper.md", "text")[0]
     assert expected in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks(page):
+def test_python_blocks(page, tmp_path, monkeypatch):
     """The blocks hold their own assertions."""
+    shutil.copytree(ROOT / "examples/data", tmp_path / "examples/data")
+    monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec", dont_inherit=True), {})
 
 
@@ -60,24 +68,51 @@ def test_documented_commands(cli, tmp_path, monkeypatch):
         assert status == 0, errors
 
 
-def test_study_files_are_valid():
+def test_study_files_are_valid(monkeypatch):
+    monkeypatch.chdir(ROOT)
     studies = [
         *ROOT.glob("examples/*.toml"),
         *map(tomllib.loads, blocks(ROOT / "docs/studies.md", "toml")),
     ]
-    assert [len(definition.load(study).methods) for study in studies] == [13, 13, 13, 6]
+    assert [len(definition.load(study).methods) for study in studies] == [13, 13, 13, 6, 2]
 
 
-@pytest.mark.parametrize("package", [planners, drccmdp_gym])
-def test_every_public_name_is_documented_with_its_arguments(package):
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    for name in package.__all__:
-        member = getattr(package, name)
-        entry = re.search(rf"^\| `{name}(?:\((.*?)\))?`", reference, re.MULTILINE)
-        assert entry, name
-        assert member.__doc__, name
-        if entry[1]:
-            assert re.findall(r"\w+", entry[1]) == list(inspect.signature(member).parameters)
+NAMES = {name: getattr(x, name) for x in (planners, drccmdp_gym) for name in x.__all__}
+METHODS = [
+    "ConeSet.from_samples",
+    "ConeSet.harmful_step",
+    "Expectation.from_samples",
+    "FactorCovariance.toarray",
+    "MDP.feature_expectations",
+    "MDP.from_mdptoolbox",
+    "MDP.from_quantecon",
+    "MDP.mean_rewards",
+    "MDP.occupancy",
+    "PolicyAgent.predict",
+    "Wasserstein.from_samples",
+]
+#: The arguments that are arrays wherever they appear.
+ARRAYS = {"mean", "covariance", "samples", "policy", "transitions", "available", "known_rewards"}
+
+
+@pytest.mark.parametrize("name", [*NAMES, *METHODS])
+def test_help_has_every_argument_and_an_example_that_runs(name, tmp_path, monkeypatch):
+    member = functools.reduce(getattr, name.split(".")[1:], NAMES[name.split(".")[0]])
+    text = inspect.cleandoc(member.__doc__)
+    arguments = [] if name.endswith("Error") else inspect.signature(member).parameters
+    for argument in set(arguments) - {"self"}:
+        entry = re.search(rf"^    \**{argument}: (.+(?:\n        .+)*)", text, re.MULTILINE)
+        assert entry, argument
+        is_array = argument in ARRAYS and name != "Evaluation"
+        assert not is_array or re.search(r"\([SAHk]", entry[1]), f"{argument} has no shape"
+
+    shutil.copytree(ROOT / "examples/data", tmp_path / "examples/data")
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(text, NAMES | {"gym": gym, "np": np}, name, "", 0)
+    complaints = []
+    outcome = doctest.DocTestRunner(verbose=False).run(example, out=complaints.append)
+    assert outcome.attempted
+    assert not outcome.failed, "".join(complaints)
 
 
 def test_the_table_of_kappas():

@@ -140,6 +140,10 @@ def policy_of(agent: Any, env: Any, *, deterministic: bool | None = None) -> Arr
 
     Raises:
         ValueError: If there is no such table, with the reason.
+
+    Example:
+        >>> policy_of(lambda age: int(age > 7), gym.make("MachineReplacement-v0"))[:, 1]
+        array([0., 0., 0., 0., 0., 0., 0., 0., 1., 1.])
     """
     behaviour = Behaviour(agent, env, deterministic)
     if behaviour.table is None:

@@ -15,10 +15,22 @@ from planners.labels import is_pandas
 
 
 class PolicyAgent:
-    """Samples actions from an (S, A) table or a ``Plan``, through SB3's ``predict`` protocol.
+    """Samples actions from a table or a plan, through SB3's ``predict`` protocol.
 
     It samples even under ``deterministic=True``, which ``evaluate_policy`` passes: a randomised
-    policy's likeliest action does not carry its guarantee. Ask for that with ``greedy=True``.
+    policy's likeliest action does not carry its guarantee.
+
+    Args:
+        policy: (S, A) action probabilities, or a plan.
+        seed: For its random actions.
+        greedy: Always take the likeliest action, and give up the guarantee.
+
+    Attributes:
+        policy: (S, A) the table that actions are drawn from.
+
+    Example:
+        >>> PolicyAgent([[0.2, 0.8]], greedy=True).policy
+        array([[0., 1.]])
     """
 
     def __init__(
@@ -49,7 +61,18 @@ class PolicyAgent:
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Any, None]:
-        """An action for one observation, or an array of them for an array. There is no state."""
+        """The action and None, since it has no memory.
+
+        Args:
+            observation: A state, or (n,) of them for (n,) actions.
+            state: Unused.
+            episode_start: Unused.
+            deterministic: Unused: it samples all the same.
+
+        Example:
+            >>> PolicyAgent([[0, 1], [1, 0]]).predict([0, 1])
+            (array([1, 0]), None)
+        """
         states = indices_below("observation", observation, len(self._policy))
         actions = self._sampler.draw(states.ravel(), self._rng.random(states.size))
         # A scalar, unlike a 0-d array, can index the dictionaries in Gymnasium's P tables.

@@ -32,11 +32,20 @@ def train_baseline(
     wrappers, with its discount and standardised rewards.
 
     Args:
+        name: One of those.
+        env: One of our environments or wrappers, inside any others. It is left as it was.
+        timesteps: The steps to train for, over all copies.
+        seed: Fixes the whole run.
         on_progress: Called with the model about twenty times, from the start to the end.
         ambiguity: The set of the last two. By default it is the known moments of the environment's
             rewards, or for ``"cvar-ppo"`` 1,000 draws of them.
         epsilon: Their risk level, 0.1 by default.
-        hyperparameters: ``n_envs``, and anything that the SB3 class takes.
+        **hyperparameters: ``n_envs``, and anything that the SB3 class takes.
+
+    Example:
+        >>> model = train_baseline("a2c", gym.make("MachineReplacement-v0"), timesteps=640)
+        >>> model.num_timesteps
+        640
     """
     algorithm = BASELINES[checks.choice("baseline", name, BASELINES)]
     algorithm.load()
@@ -62,6 +71,18 @@ def robust_vec_env(
 
     It pays the gradient of the set's guarantee, at a running estimate of the feature expectations
     of whoever steps it. Use an on-policy algorithm with the environment's discount.
+
+    Args:
+        env: The environment to copy.
+        ambiguity: The set whose guarantee is to be learned.
+        epsilon: The probability with which that may fail.
+        n_envs: The number of copies.
+
+    Example:
+        >>> env = gym.make("MachineReplacement-v0")
+        >>> moments = KnownMoments(env.unwrapped.rewards.mean, env.unwrapped.rewards.covariance)
+        >>> robust_vec_env(env, moments, n_envs=8).reset().shape
+        (8,)
     """
     optional_module("stable_baselines3", "sb3")
     from drccmdp_gym.baselines.robust import RobustVecEnv

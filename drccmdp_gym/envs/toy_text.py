@@ -24,12 +24,21 @@ _ACTION_NAMES = {
 def mdp_from_env(
     env: gym.Env, discount: float, initial: ArrayLike | None = None
 ) -> tuple[MDP, Array]:
-    """The MDP and the flat mean rewards of an environment such as FrozenLake or Taxi.
+    """The MDP and the mean rewards (S·A,) of an environment such as FrozenLake or Taxi.
 
-    ``P[state][action]`` must list (probability, next state, reward, terminated). The outermost
-    layer that has a ``P`` is read, and the action and reward wrappers around it count. If anything
-    terminates, one last state is added that absorbs it and pays nothing. ``initial`` is needed only
-    where the start is random and the environment has no ``initial_state_distrib``.
+    The outermost layer that has a ``P`` is read, and the action and reward wrappers around it
+    count. If anything terminates, one last state is added that absorbs it and pays nothing.
+
+    Args:
+        env: Its ``P[state][action]`` must list (probability, next state, reward, terminated).
+        discount: In [0, 1).
+        initial: (S,) the start distribution, or one start state. It is needed only where the start
+            is random and the environment has no ``initial_state_distrib``.
+
+    Example:
+        >>> mdp, mean = mdp_from_env(gym.make("FrozenLake-v1"), discount=0.99)
+        >>> mdp.shape, mean.shape
+        ((17, 4), (68,))
     """
     found = transition_table(env)
     if not found.shows_states:

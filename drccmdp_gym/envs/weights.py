@@ -27,9 +27,18 @@ class RandomWeights(gym.Wrapper, gym.utils.RecordConstructorArgs):
         rewards: The weights' distribution, or a family to match to ``mean`` and ``covariance``.
         features: A function of ``(observation, action, next_observation, reward, info)`` that
             gives a vector. By default it is the environment's own vector reward.
-        mean: The weights' mean. Without it, a copy may take one step to count the features.
-        covariance: The weights' covariance, or their variances.
-        reward_draw: ``"episode"`` or ``"step"``.
+        mean: (k,) the weights' mean. Without it, a copy may take one step to count the features.
+        covariance: (k, k) their covariance, or (k,) variances.
+        reward_draw: ``"episode"`` keeps a vector from reset on, and ``"step"`` keeps redrawing it.
+
+    Example:
+        >>> def features(observation, action, next_observation, reward, info):
+        ...     return [reward, -action]
+        >>> cart = gym.make("CartPole-v1")
+        >>> env = RandomWeights(cart, 0.99, features=features, mean=[1, 0.5], covariance=0)
+        >>> _ = env.reset(seed=0)
+        >>> env.step(1)[1]
+        0.5
     """
 
     def __init__(

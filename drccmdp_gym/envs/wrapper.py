@@ -29,10 +29,14 @@ class RandomRewards(gym.Wrapper, gym.utils.RecordConstructorArgs):
         env: FrozenLake, CliffWalking, Taxi or the like.
         discount: The MDP's discount.
         rewards: A family matched to the table's mean rewards, or any distribution.
-        covariance: The family's covariance. By default each reward is independent, with a
+        covariance: (S·A, S·A), or variances. By default each reward is independent, with a
             standard deviation of a tenth of the table's root mean square reward.
-        reward_draw: ``"episode"`` or ``"step"``.
+        reward_draw: ``"episode"`` keeps a vector from reset on, and ``"step"`` keeps redrawing it.
         initial: As for ``mdp_from_env``.
+
+    Example:
+        >>> RandomRewards(gym.make("FrozenLake-v1"), discount=0.99, covariance=0.01).mdp
+        MDP(n_states=17, n_actions=4, discount=0.99)
     """
 
     def __init__(

@@ -40,6 +40,12 @@ class Certificate:
         epsilon: The probability with which the promise may fail.
         episode: Whether it is about one episode's return, and not the expected return.
         n_episodes: How many episodes it rests on.
+
+    Example:
+        >>> env = gym.make("MachineReplacement-v0")
+        >>> moments = KnownMoments(env.unwrapped.rewards.mean, env.unwrapped.rewards.covariance)
+        >>> certify_agent(np.zeros(10, int), env, moments).status
+        'exact'
     """
 
     value: float
@@ -75,6 +81,12 @@ def certify_agent(
         seed: For those episodes.
         deterministic: As for ``evaluate``.
         progress: Count the steps on standard error.
+
+    Example:
+        >>> env = gym.make("MachineReplacement-v0")
+        >>> moments = KnownMoments(env.unwrapped.rewards.mean, env.unwrapped.rewards.covariance)
+        >>> round(certify_agent(lambda age: int(age == 9), env, moments).value, 1)
+        16.4
     """
     epsilon = epsilon_for(plan_of(agent), epsilon)
     confidence = checks.number("confidence", confidence, 0, 1)

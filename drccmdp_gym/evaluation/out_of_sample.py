@@ -71,6 +71,12 @@ def evaluate(
         deterministic: Passed to the agent. By default an actor-critic samples and a Q-learner is
             greedy. For a table or a plan, True takes the likeliest actions.
         progress: Count the steps on standard error.
+
+    Example:
+        >>> env = gym.make("MachineReplacement-v0")
+        >>> found = evaluate(lambda age: int(age == 9), env, threshold=17)
+        >>> round(found.satisfaction, 2), found.verdict
+        (0.98, 'held')
     """
     plan = plan_of(agent)
     if threshold is None:

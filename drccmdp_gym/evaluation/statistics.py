@@ -19,7 +19,7 @@ _LEVEL = 0.965
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Returns are (1 − discount) times the discounted return.
+    """The result of ``evaluate``. Returns are (1 − discount) times the discounted return.
 
     Attributes:
         satisfaction: The share of reward vectors whose expected return reaches the threshold. It
@@ -29,12 +29,16 @@ class Evaluation:
         mean: The mean of ``values``.
         quantile: Their ε-quantile: the highest threshold that would have held.
         cvar: The mean of their worst ε share.
-        values: The expected return under each reward vector.
+        values: (n_draws,) the expected return under each reward vector.
         n_episodes: How many episodes ``values`` were estimated from. Zero if they are exact.
         needs_more_episodes: Whether more of them would narrow the interval much.
         threshold: The return that was tested.
         epsilon: The share of reward vectors on which it was allowed to fail.
         verdict: ``"held"``, ``"failed"``, or ``"unclear"`` where the interval contains 1 − ε.
+
+    Example:
+        >>> evaluate(np.zeros(10, int), gym.make("MachineReplacement-v0"), threshold=10).verdict
+        'held'
     """
 
     satisfaction: float

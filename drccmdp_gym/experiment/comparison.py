@@ -79,13 +79,17 @@ def compare(
         episode: Add ``episode_promise``, what may be promised for one episode in ``ambiguity``.
         deterministic: For your own agents, as in ``evaluate``.
         seed: Fixes every figure but the times.
-        progress: Name each step on standard error.
+        progress: Show each step, and how far training has come, on standard error.
         from_log: Give the planners a log of ``timesteps`` random steps, in place of the
             transitions. Their promises are then estimated, with a measured confidence of 90%.
         samples: (H, k) observed reward vectors, for an MDP. Methods are fitted to ``n_samples`` of
             them, half by default, and tested on the rest.
         jobs: The processes in which baselines train side by side. It changes no figure.
-        options: For whichever sets have them, such as ``radius``.
+        **options: For whichever sets have them, such as ``radius``.
+
+    Example:
+        >>> compare("MachineReplacement-v0", ["expectation", "kl"]).verdict.tolist()
+        ['failed', 'held']
     """
     import pandas as pd
 

@@ -64,7 +64,7 @@ def read_features(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Model:
-    """``mdp`` with the features in a table.
+    """The MDP, or the log, with the features in a table.
 
     The columns are state, action and one for each feature, whose header is its name.
 
@@ -148,8 +148,8 @@ def read_log(
         sheet: The title of a workbook's sheet, where several could be meant.
 
     Example:
-        >>> read_log("examples/data/pump_log.csv").action_labels
-        ('run', 'service')
+        >>> read_log("examples/data/pump_log.csv")
+        Log(800 steps in 80 episodes, n_states=3, n_actions=2)
     """
     from drccmdp_gym.files import log_table
 

@@ -44,7 +44,18 @@ def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) ->
 def save_plan(
     plan: Plan, path: FilePath, *, mdp: MDP | None = None, settings: dict[str, Any] | None = None
 ) -> None:
-    """Write ``plan`` atomically, with ``mdp``'s ids and any JSON ``settings`` for the record."""
+    """Write a plan as JSON, atomically.
+
+    Args:
+        plan: What to save.
+        path: The file.
+        mdp: Its model, whose ids are written beside the policy.
+        settings: Anything that JSON can hold, for the record.
+
+    Example:
+        >>> result = plan(MDP(np.ones((1, 2, 1)), 0.9), Expectation([3, 5]))
+        >>> save_plan(result, "plan.json")
+    """
     if not isinstance(plan, Plan):
         raise ValueError(f"save_plan takes the plan first and then the path, got {plan!r}")
     version = _VERSION if plan.status == "estimated" or math.isinf(plan.upper_bound) else 1
@@ -52,7 +63,17 @@ def save_plan(
 
 
 def load_plan(path: FilePath) -> Plan:
-    """The plan that ``save_plan`` or ``drccmdp plan --out`` wrote, bit for bit."""
+    """The plan that ``save_plan`` or ``drccmdp plan --out`` wrote, bit for bit.
+
+    Args:
+        path: The file.
+
+    Example:
+        >>> result = plan(MDP(np.ones((1, 2, 1)), 0.9), Expectation([3, 5]))
+        >>> save_plan(result, "plan.json")
+        >>> load_plan("plan.json").value
+        5.0
+    """
     document = read_document(path, _FORMAT, _VERSION)
     try:
         policy = checks.finite_array("policy", document["policy"])

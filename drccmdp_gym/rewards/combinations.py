@@ -20,7 +20,15 @@ from planners.reward_space import RewardSpace
 
 
 class Resampled(Atoms, RewardSpec):
-    """Draws uniformly from observed reward vectors, given as (H, S·A) or (H, S, A)."""
+    """Draws uniformly from observed reward vectors.
+
+    Args:
+        samples: (H, k) observed reward vectors; without features, (H, S, A) too.
+
+    Example:
+        >>> Resampled([[1, 2], [3, 2]]).mean
+        array([2., 2.])
+    """
 
     _layout: Layout
 
@@ -35,9 +43,17 @@ class Resampled(Atoms, RewardSpec):
 
 
 class Mixture(RewardSpec):
-    """Each reward vector comes whole from one of ``components``, chosen by ``weights``.
+    """Each reward vector comes whole from one of several distributions.
 
-    A component is anything that ``rewards`` accepts. The weights are equal by default.
+    Args:
+        components: K of anything that an environment's ``rewards`` accepts.
+        weights: (K,) their chances. Equal by default.
+
+    Example:
+        >>> bad_days = Mixture(["gaussian", Shifted(shift=-10)], weights=[0.9, 0.1])
+        >>> env = gym.make("MachineReplacement-v0", rewards=bad_days)
+        >>> round(float(env.unwrapped.rewards.mean[0]), 2)
+        19.0
     """
 
     def __init__(self, components: Sequence[Any], weights: ArrayLike | None = None) -> None:
@@ -55,9 +71,17 @@ class Mixture(RewardSpec):
 
 
 class Shifted(RewardSpec):
-    """``rewards`` with ``shift`` added to the mean, and deviations from it multiplied by ``scale``.
+    """Rewards with another mean or spread.
 
-    ``rewards`` is the environment's own by default. ``shift`` is a number or a reward vector.
+    Args:
+        rewards: Those to change. By default the environment's own.
+        shift: A number, or (k,), to add to the mean.
+        scale: Multiplies the deviations from the mean.
+
+    Example:
+        >>> env = gym.make("MachineReplacement-v0", rewards=Shifted(shift=-5, scale=2))
+        >>> float(env.unwrapped.rewards.mean[0])
+        15.0
     """
 
     def __init__(self, rewards: Any = None, shift: ArrayLike = 0.0, scale: float = 1.0) -> None:

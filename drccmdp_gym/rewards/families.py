@@ -64,9 +64,17 @@ FAMILIES: dict[str, dict[str, float]] = {
 
 
 class Family(RewardSpec):
-    """A family with its parameters, such as ``Family("student-t", df=3)``.
+    """A shape of noise, which an environment matches to its own mean and covariance.
 
-    ``name`` can also be a univariate SciPy distribution, which then gives the noise its shape.
+    Args:
+        name: ``"gaussian"``, ``"student-t"``, ``"laplace"``, ``"uniform"``, ``"gamma"``,
+            ``"lognormal"`` or ``"nonnegative"``; or a univariate SciPy distribution.
+        **parameters: ``df`` for the t, ``shape`` for gamma and ``sigma`` for lognormal noise.
+
+    Example:
+        >>> env = gym.make("MachineReplacement-v0", rewards=Family("student-t", df=3))
+        >>> env.unwrapped.rewards.sample(5, 0).shape
+        (5, 20)
     """
 
     def __init__(self, name: Any, **parameters: float) -> None:

@@ -22,6 +22,11 @@ class StudyResult:
         summary: One row for each method and setting, over the seeds.
         manifest: The format version, the study and the package versions.
         failures: What went wrong in each cell that failed.
+
+    Example:
+        >>> study = {"env": "MachineReplacement-v0", "methods": ["kl"], "seeds": 2, "n_draws": 100}
+        >>> run_study(study, "results/quick").failures
+        []
     """
 
     directory: Path
@@ -43,9 +48,15 @@ def run_study(
 
     Args:
         study: A TOML file, or a dictionary with the same keys.
+        out: The folder for the results. The same call resumes there.
         jobs: The number of local processes. It does not change the results.
         scheduler: The address of a Dask scheduler to use instead.
         progress: Show a progress bar on standard error.
+
+    Example:
+        >>> study = {"env": "MachineReplacement-v0", "methods": ["kl"], "seeds": 2, "n_draws": 100}
+        >>> run_study(study, "results/quick").summary.method.tolist()
+        ['kl']
     """
     from drccmdp_gym.study import definition, runner
 
@@ -54,7 +65,17 @@ def run_study(
 
 
 def load_study(directory: FilePath) -> StudyResult:
-    """Open the results that ``run_study`` or ``drccmdp study`` wrote."""
+    """Open the results that ``run_study`` or ``drccmdp study`` wrote.
+
+    Args:
+        directory: Their folder.
+
+    Example:
+        >>> study = {"env": "MachineReplacement-v0", "methods": ["kl"], "seeds": 2, "n_draws": 100}
+        >>> _ = run_study(study, "results/quick")
+        >>> len(load_study("results/quick").results)
+        2
+    """
     from drccmdp_gym.study import store
 
     manifest = store.read_manifest(Path(directory))

@@ -27,11 +27,16 @@ _LOG_ODDS = math.log(1e12)
 
 @dataclass(frozen=True, eq=False)
 class AmbiguitySet(ABC):
-    """A set of distributions of the reward vector w.
+    """The type of every ambiguity set: the distributions that the reward vector w may have.
 
-    A set is built before it meets an MDP, which gives its labels their meaning and says which
-    pairs count. So the methods that take ``totals``, a policy's feature expectations ψ, are for the
-    result of ``fitted``. They speak of the uncertain part of the return, ψᵀw.
+    Each set has ``from_samples``. A set is built before it meets an MDP, which gives its labels
+    their meaning and says which pairs count. So the methods that take ``totals``, a policy's
+    feature expectations ψ, are for the result of ``fitted``. They speak of the uncertain part of
+    the return, ψᵀw.
+
+    Example:
+        >>> isinstance(Gaussian([0], [1]), AmbiguitySet)
+        True
     """
 
     layout: Layout = field(init=False, repr=False)

@@ -27,6 +27,15 @@ class ConeSet(AmbiguitySet):
     """A set whose guarantee is μᵀψ − κ √(ψᵀΣψ), the mean return less κ standard deviations.
 
     A subclass is a frozen dataclass that supplies ``kappa`` and ``worst_distribution``.
+
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+        covariance: (k, k), dense or sparse; (k,) variances; or a ``FactorCovariance``.
+
+    Example:
+        >>> moments = KnownMoments([0], [1])
+        >>> isinstance(moments, ConeSet), round(moments.kappa(0.1), 2)
+        (True, 3.0)
     """
 
     mean: Any
@@ -53,8 +62,16 @@ class ConeSet(AmbiguitySet):
     ) -> Self:
         """The set around the sample mean and the Ledoit–Wolf covariance.
 
-        Further arguments are the set's own. ``shrinkage`` is the target: ``"identity"``,
-        ``"variances"`` (better where the pairs' variances differ widely) or ``"none"``.
+        Args:
+            samples: (H, k) observed reward vectors; without features, (H, S, A) too.
+            *args: The set's own arguments, after the mean and the covariance.
+            shrinkage: The target: ``"identity"``, ``"variances"`` (better where the entries'
+                variances differ widely) or ``"none"``.
+            **options: The same, by name.
+
+        Example:
+            >>> KnownMoments.from_samples([[1, 2], [3, 2], [5, 2]]).mean
+            array([3., 2.])
         """
         draws = read_draws(samples)
         mean = Labelled(sample_mean(draws.values), draws.layout)
@@ -109,7 +126,15 @@ class ConeSet(AmbiguitySet):
         return curve
 
     def harmful_step(self, totals: Array) -> Array:
-        """The likeliest change in the rewards that lowers the return by one standard deviation."""
+        """(k,) the likeliest change in the rewards that lowers the return by one deviation.
+
+        Args:
+            totals: (k,) a policy's feature expectations.
+
+        Example:
+            >>> Gaussian([0], [4]).harmful_step(np.ones(1))
+            array([-2.])
+        """
         return self.covariance.from_latent(self.covariance.harmful_direction(totals))
 
     @cached_property

@@ -18,6 +18,14 @@ class SampleCVaR(SampleSet):
 
     That is at most their ε-quantile, so it holds on the samples. It makes no allowance for other
     distributions, and its worst case is the empirical distribution itself.
+
+    Args:
+        samples: (H, k) observed reward vectors; without features, (H, S, A) too.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, SampleCVaR([[4, 6], [6, 4]])).value, 2)
+        5.0
     """
 
     def guarantee(self, totals: Array, epsilon: float) -> float:

@@ -73,8 +73,17 @@ _LOG_TAIL: dict[str, Callable[[float, float], float]] = {
 class PhiDivergence(ConeSet):
     """Every distribution within ``radius`` of the Gaussian with this mean and covariance.
 
-    ``divergence`` is ``"kl"`` (φ = t log t − t + 1), ``"variation"`` (|t − 1|), ``"chi2"``
-    ((t − 1)²) or ``"hellinger"`` ((√t − 1)²).
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+        covariance: (k, k), dense or sparse; (k,) variances; or a ``FactorCovariance``.
+        divergence: ``"kl"`` (φ = t log t − t + 1), ``"variation"`` (the size of t − 1), ``"chi2"``
+            (its square) or ``"hellinger"`` ((√t − 1)²).
+        radius: The largest divergence from the Gaussian.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, PhiDivergence([5, 5], [1, 4], "kl", radius=0.01)).value, 2)
+        3.63
     """
 
     divergence: str

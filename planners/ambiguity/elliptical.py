@@ -17,13 +17,33 @@ from planners.shrinkage import sample_mean
 
 @dataclass(frozen=True, eq=False)
 class Expectation(ConeSet):
-    """Rewards taken to equal their ``mean``: the risk-neutral planner, with κ = 0."""
+    """Rewards taken to equal their ``mean``: the risk-neutral planner, with κ = 0.
+
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+            An entry of −inf bans its action.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, Expectation([3, 5])).value, 2)
+        5.0
+    """
 
     covariance: Any = field(default=0.0, init=False, repr=False)
 
     @classmethod
     def from_samples(cls, samples: ArrayLike, *args: Any, **options: Any) -> Self:
-        """The sample mean."""
+        """The sample mean.
+
+        Args:
+            samples: (H, k) observed reward vectors; without features, (H, S, A) too.
+            *args: Unused; every set takes them.
+            **options: The same.
+
+        Example:
+            >>> Expectation.from_samples([[1], [2]]).mean
+            array([1.5])
+        """
         draws = read_draws(samples)
         return cls(Labelled(sample_mean(draws.values), draws.layout), *args, **options)
 
@@ -39,7 +59,17 @@ class Expectation(ConeSet):
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(ConeSet):
-    """Gaussian rewards: κ = Φ⁻¹(1 − ε)."""
+    """Gaussian rewards: κ = Φ⁻¹(1 − ε).
+
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+        covariance: (k, k), dense or sparse; (k,) variances; or a ``FactorCovariance``.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, Gaussian([5, 5], [1, 4])).value, 2)
+        3.85
+    """
 
     def kappa(self, epsilon: float) -> float:
         return float(-scipy.special.ndtri(epsilon))
@@ -53,7 +83,18 @@ class Gaussian(ConeSet):
 
 @dataclass(frozen=True, eq=False)
 class StudentT(ConeSet):
-    """Multivariate t rewards with this *covariance*: κ = t⁻¹(1 − ε; df) √((df − 2) / df)."""
+    """Multivariate t rewards with this *covariance*: κ = t⁻¹(1 − ε; df) √((df − 2) / df).
+
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+        covariance: (k, k), dense or sparse; (k,) variances; or a ``FactorCovariance``.
+        df: The degrees of freedom, above 2.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, StudentT([5, 5], [1, 4], df=5)).value, 2)
+        3.98
+    """
 
     df: float
 

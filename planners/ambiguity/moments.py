@@ -136,6 +136,16 @@ class KnownMoments(MomentSet):
 
     With ``support="nonnegative"`` the guarantee is that of the enclosing D2 with scale 1. It is
     always valid, and exact whenever ``worst_case`` succeeds.
+
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+        covariance: (k, k), dense or sparse; (k,) variances; or a ``FactorCovariance``.
+        support: ``"full"``, or ``"nonnegative"`` if no entry can be below zero.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, KnownMoments([5, 5], [1, 4])).value, 2)
+        2.32
     """
 
     support: str = "full"
@@ -166,7 +176,19 @@ class KnownMoments(MomentSet):
 
 @dataclass(frozen=True, eq=False)
 class BoundedCovariance(MomentSet):
-    """D2: this mean, and a covariance of at most ``scale`` (δ₀) times Σ. κ = √(δ₀(1 − ε)/ε)."""
+    """D2: this mean, and a covariance of at most ``scale`` (δ₀) times Σ. κ = √(δ₀(1 − ε)/ε).
+
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+        covariance: (k, k), dense or sparse; (k,) variances; or a ``FactorCovariance``.
+        scale: How many times as large the true covariance may be.
+        support: ``"full"``, or ``"nonnegative"`` if no entry can be below zero.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, BoundedCovariance([5, 5], [1, 4], scale=2)).value, 2)
+        1.21
+    """
 
     scale: float
     support: str = "full"
@@ -185,6 +207,19 @@ class BoundedMoments(MomentSet):
 
     The second moments are about μ, as the paper defines the set. With ``centered=True`` they are
     about m, which is the larger set that the paper's printed κ belongs to.
+
+    Args:
+        mean: (k,) the mean reward vector; without features, (S, A) too.
+        covariance: (k, k), dense or sparse; (k,) variances; or a ``FactorCovariance``.
+        mean_bound: How far the true mean may be off, as a squared Mahalanobis distance.
+        scale: How many times the covariance the second moments may be.
+        support: ``"full"``, or ``"nonnegative"`` if no entry can be below zero.
+        centered: Whether those moments are about the true mean.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, BoundedMoments([5, 5], [1, 4], mean_bound=1, scale=1)).value, 2)
+        2.17
     """
 
     mean_bound: float

@@ -29,7 +29,17 @@ class SampleSet(AmbiguitySet):
 
     @classmethod
     def from_samples(cls, samples: ArrayLike, *args: Any, **options: Any) -> Self:
-        """The constructor, under the name that every set shares."""
+        """The constructor, under the name that every set shares.
+
+        Args:
+            samples: (H, k) observed reward vectors; without features, (H, S, A) too.
+            *args: The set's other arguments.
+            **options: The same, by name.
+
+        Example:
+            >>> Wasserstein.from_samples([[1], [2]], radius=0.1).radius
+            0.1
+        """
         return cls(samples, *args, **options)
 
     @cached_property

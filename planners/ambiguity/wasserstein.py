@@ -21,9 +21,17 @@ from planners.reward_space import RewardSpace
 
 @dataclass(frozen=True, eq=False)
 class Wasserstein(SampleSet):
-    """Every distribution within ``radius`` of the samples, which are (H, S·A) or (H, S, A).
+    """Every distribution that moves the samples by a mean Euclidean distance of at most ``radius``.
 
-    Radius 0 promises the sample quantile. ``support="nonnegative"`` keeps rewards at or above 0.
+    Args:
+        samples: (H, k) observed reward vectors; without features, (H, S, A) too.
+        radius: In the reward vector's units. Radius 0 promises the sample quantile.
+        support: ``"full"``, or ``"nonnegative"`` if no entry can be below zero.
+
+    Example:
+        >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
+        >>> round(plan(mdp, Wasserstein([[4, 6], [6, 4]], radius=0.01)).value, 2)
+        4.93
     """
 
     radius: float

@@ -63,7 +63,7 @@ def plan_from_log(
         >>> log = Log([0] * 200, [0, 1] * 100, [1.0, 2.0] * 100, [0] * 200)
         >>> result = plan_from_log(log, 0.9, initial=0)
         >>> result.policy.round(2), round(result.value, 1)
-        (array([[0., 1.]]), 2.0)
+        (array([[0., 1.]]), 1.9)
     """
     started = time.perf_counter()
     time_limit = checks.number("time_limit", time_limit, 0, math.inf, "[]")
