@@ -48,7 +48,7 @@ def _rounding_ridge(matrix: Any, typical: float) -> Array:
     """
     entries = sparse.coo_array(matrix)
     sizes = np.abs(entries.data[kept := entries.data != 0])
-    rows, size = entries.row[kept], matrix.shape[0]
+    rows, columns, size = entries.row[kept], entries.col[kept], matrix.shape[0]
 
     def fits(unit: Any) -> bool:
         return bool(np.all(np.abs(sizes / unit - np.round(sizes / unit)) < 1e-4))
@@ -65,7 +65,11 @@ def _rounding_ridge(matrix: Any, typical: float) -> Array:
         if not sparse.issparse(matrix):  # Its zeros may have been rounded too.
             counts = (counts > 0) * np.count_nonzero(counts)
         ridge = np.maximum(ridge, place / 2 * np.minimum(counts, 3 * np.sqrt(counts)))
-    return ridge
+        errors = np.maximum(errors, place / 2)
+    # A row's ridge is for many small errors, and must not hide one impossible correlation.
+    most = matrix.diagonal() + np.bincount(rows, errors * (rows == columns), size)
+    most = np.where(most > 0, most, errors.min())
+    return ridge * np.all(sizes - errors <= np.sqrt(most[rows] * most[columns]) * (1 + 1e-9))
 
 
 def _root(matrix: Any, variances: Array) -> Any:

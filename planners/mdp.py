@@ -34,6 +34,9 @@ from planners.reward_space import FeatureSpace, RewardSpace
 #: The most pairs that ids in a file or a log may imply.
 MAX_PAIRS = 50_000_000
 
+#: The labels of a table's states, and those of its actions.
+Axes = tuple[tuple[Label, ...], tuple[Label, ...]]
+
 
 class MDP:
     """States, actions, transitions, a discount and a start distribution.
@@ -262,7 +265,7 @@ class MDP:
             >>> mdp.feature_expectations([[0.5, 0.5]])
             array([3.])
         """
-        return self.feature_map.totals(self.occupancy(getattr(policy, "policy", policy)).ravel())
+        return self.feature_map.totals(self.occupancy(policy).ravel())
 
     def changed(self, *, feature_map: FeatureMap | None = None, kept: Mask | None = None) -> "MDP":
         """For solvers: the same moves with other rewards, or with fewer actions."""
@@ -285,7 +288,7 @@ class MDP:
         sources = np.flatnonzero(self.initial)
         return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=sources, min_only=True))
 
-    def occupancy(self, policy: ArrayLike) -> Array:
+    def occupancy(self, policy: Any) -> Array:
         """A policy's (S, A) occupancy: (1 − discount) times its discounted visits to each pair.
 
         Args:
@@ -298,9 +301,9 @@ class MDP:
         table = self.checked_policy(policy)
         return self.chain(table).occupancy(self.initial)[:, None] * table
 
-    def checked_policy(self, policy: ArrayLike) -> Array:
+    def checked_policy(self, policy: Any) -> Array:
         """``policy`` renormalised, once it is known to fit this MDP and its available actions."""
-        table = checks.policy_table(self._in_order("policy", policy))
+        table = checks.policy_table(self._in_order("policy", self.aligned(policy)))
         if table.shape == (self.n_observed_states, self.n_actions) and self.terminal:
             table = np.vstack([table, one_hot(self.available[-1:].argmax(axis=1), self.n_actions)])
         if table.shape != self.shape:
@@ -311,6 +314,26 @@ class MDP:
                 f"policy uses {self.describe_pair(int(forbidden.argmax()))}, which is unavailable"
             )
         return table * self.available
+
+    @cached_property
+    def named_axes(self) -> Axes | None:
+        """The labels, if any is a name. Numbers are sorted, so their order is never in doubt."""
+        axes = self.state_labels[: self.n_observed_states], self.action_labels
+        is_named = any(isinstance(x, str) for axis in axes if isinstance(axis, tuple) for x in axis)
+        return (tuple(self.state_labels), tuple(self.action_labels)) if is_named else None
+
+    def aligned(self, plan: Any) -> Any:
+        """A plan's table, in this order if it has the same labels. Any other table as it is."""
+        if is_pandas(plan):
+            return plan
+        table = plan.policy if hasattr(plan, "upper_bound") else plan
+        for axis, own in enumerate(getattr(plan, "labels", None) or ()):
+            wanted = (self.state_labels, self.action_labels)[axis]
+            places = {label: place for place, label in enumerate(own)}
+            order = [places[label] for label in wanted if label in places]
+            if len(order) >= max(len(wanted) - (axis == 0 and self.terminal), 1):
+                table = table.take(order, axis)
+        return table
 
     def labelled_policy(self, policy: Any) -> Array:
         """The (S, A) table of a pandas table of probabilities, or of a Series of actions."""

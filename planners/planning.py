@@ -21,7 +21,7 @@ from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array
 from planners.clock import hard_stop
 from planners.distributions import Distribution
-from planners.mdp import MDP
+from planners.mdp import MDP, Axes
 from planners.solvers.problem import Problem
 from planners.solvers.scaling import Solver, solve_to_scale
 
@@ -61,6 +61,8 @@ class Plan:
         epsilon: The risk level of the promise. None where a stored plan does not say, and for
             a promise about the mean return.
         notes: Sentences on why the search stopped short, or on what an estimate takes for granted.
+        labels: The states and the actions of ``policy``, where they have names. An MDP that lists
+            the same ones in another order reads the policy by them.
 
     Example:
         >>> plan(MDP(np.ones((1, 2, 1)), 0.9), KnownMoments([5, 5], [1, 4]))
@@ -78,6 +80,7 @@ class Plan:
     seconds: float
     epsilon: float | None = None
     notes: tuple[str, ...] = ()
+    labels: Axes | None = None
 
     def __repr__(self) -> str:
         claim = (
@@ -182,6 +185,7 @@ def search(
         seconds=time.perf_counter() - started,
         epsilon=epsilon,
         notes=() if found.is_optimal else (f"The search stopped because {found.reason}.",),
+        labels=mdp.named_axes,
     )
 
 
@@ -266,18 +270,18 @@ def epsilon_for(policy: object, epsilon: float) -> float:
 
 def _totals(mdp: MDP, policy: ArrayLike | Plan) -> tuple[Array, float]:
     """ψ, and the known part of the return."""
-    occupancy = mdp.occupancy(table_of(policy)).ravel()
+    occupancy = mdp.occupancy(table_or_plan(policy)).ravel()
     return mdp.feature_map.totals(occupancy), float(mdp.feature_map.known_part(occupancy))
 
 
-def table_of(policy: ArrayLike | Plan) -> Any:
+def table_or_plan(policy: ArrayLike | Plan) -> Any:
     if callable(policy) or hasattr(policy, "predict"):
         raise ValueError(
             f"this takes a table of probabilities or a Plan, and got a {type(policy).__name__}. "
             "For a model or any other agent, use drccmdp_gym.certify_agent(agent, env, ambiguity), "
             "or get its table from drccmdp_gym.policy_of(agent, env)"
         )
-    return policy.policy if isinstance(policy, Plan) else policy
+    return policy
 
 
 def fitted_together(mdp: MDP, ambiguity: AmbiguitySet) -> tuple[MDP, AmbiguitySet]:

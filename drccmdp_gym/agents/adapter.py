@@ -41,7 +41,13 @@ def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Act
     if isinstance(agent, PolicyAgent) and getattr(call, "__func__", None) is PolicyAgent.predict:
         if deterministic and agent.policy.max(axis=1).min() < 1:
             _warn_of_flag("a PolicyAgent keeps sampling; build it with greedy=True")
-        return TableActor(_checked_table(agent.policy, env), env)
+        table, mdp = _checked_table(agent.policy, env), table_of(env)
+        if mdp and _is_named(agent.plan) and not np.allclose(mdp.aligned(agent.plan), table):
+            raise ValueError(
+                "this PolicyAgent's plan lists the states or actions in another order than the "
+                "environment. Build it with PolicyAgent(policy_of(plan, env))"
+            )
+        return TableActor(table, env)
     if callable(call):
         is_greedy = hasattr(agent, "q_net") or hasattr(agent, "quantile_net")
         flag = is_greedy if deterministic is None else bool(deterministic)
@@ -49,14 +55,20 @@ def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Act
         if deterministic is not None and not actor.takes_deterministic:
             _warn_of_flag("this agent takes no such argument")
         return actor
-    table = _checked_table(getattr(agent, "policy", agent), env)
+    table = _checked_table(agent if _is_named(agent) else getattr(agent, "policy", agent), env)
     if deterministic:
         table = one_hot(table.argmax(axis=1), table.shape[1])
     return TableActor(table, env)
 
 
+def _is_named(agent: Any) -> bool:
+    return isinstance(agent, Plan) and agent.labels is not None
+
+
 def _checked_table(given: Any, env: gym.Env) -> Array:
     mdp, spaces = table_of(env), (env.observation_space, env.action_space)
+    if isinstance(given, Plan):
+        given = given.policy if mdp is None else mdp.aligned(given)
     if not (is_pandas(given) or isinstance(given, list | tuple) or hasattr(given, "__array__")):
         raise ValueError(
             "an agent is a Plan, a table of probabilities, an array of actions, a function of the "

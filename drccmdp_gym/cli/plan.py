@@ -175,6 +175,9 @@ def _from_log(
         ambiguity = named_set(name).from_samples(samples, **options)
     elif name != "expectation":
         raise ValueError(f"{name} needs --samples; without them, the log's own rewards count")
+    initial = None
+    if arguments.initial is not None:
+        initial = dict(zip(log.state_labels, _start(arguments, log.frame), strict=True))
     confidence = 0.9 if arguments.confidence is None else arguments.confidence
     result = plan_from_log(
         log,
@@ -182,7 +185,7 @@ def _from_log(
         ambiguity,
         arguments.epsilon,
         confidence=confidence,
-        initial=None if arguments.initial is None else _start(arguments, log.frame),
+        initial=initial,
         seed=arguments.seed,
         lowest_reward=arguments.lowest_reward,
         time_limit=arguments.time_limit,

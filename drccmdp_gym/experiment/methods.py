@@ -209,7 +209,7 @@ class Plugin(Method):
         with private_global_state(int(stream(data.seed, "plug-in's globals").integers(2**31))):
             answer = self.base(*given, epsilon, rng, **self.options)
         if isinstance(answer, Plan):
-            answer = answer.policy, answer.value
+            answer = mdp.aligned(answer), answer.value
         if answer is None:
             raise ValueError(f"{self.name} must return a policy, but it is None")
         policy, *promise = answer if isinstance(answer, tuple) else [answer]

@@ -1,5 +1,6 @@
 """Reading users' MDPs, features, samples and logs. pandas loads only when a table is read."""
 
+import warnings
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 from numpy.typing import ArrayLike
@@ -66,7 +67,8 @@ def read_features(
 ) -> Model:
     """The MDP, or the log, with the features in a table.
 
-    The columns are state, action and one for each feature, whose header is its name.
+    The columns are state, action and one for each feature, whose header is its name. A column
+    ``known_reward`` is no feature, and adds to the certain part of the rewards.
 
     Args:
         path: A table, as for ``read_mdp``. An ``.npz`` may hold ``features`` (S, A, k) instead.
@@ -86,6 +88,12 @@ def read_features(
     found = feature_table.read(
         _source(path, encoding, decimal, sheet), _checked(mdp), known_rewards
     )
+    if isinstance(mdp, Log) and found.feature_map.known is None:
+        warnings.warn(
+            "with a set, a log's own rewards are not used, so the features are taken to be all "
+            "that is paid. Give any certain part in a column known_reward",
+            stacklevel=2,
+        )
     return cast(Model, mdp.with_frame(found) if isinstance(mdp, Log) else found)
 
 
@@ -105,7 +113,7 @@ def read_samples(
     Args:
         path: A table, as for ``read_mdp``; or an (H, k) array in an ``.npy`` or an ``.npz``.
         mdp: The MDP whose pairs or features the table names. For a log, the pairs that it never
-            tried need no rewards, and come back as NaN.
+            tried need no rewards and are NaN, and the result is a DataFrame that names the pairs.
         encoding: The file's encoding, where detection should not be trusted.
         decimal: ``"."`` or ``","``, where the numbers leave it open.
         sheet: The title of a workbook's sheet, where several could be meant.
@@ -120,7 +128,12 @@ def read_samples(
     model = _checked(mdp)
     samples = sample_table.read(_source(path, encoding, decimal, sheet), model)
     if isinstance(mdp, Log):
+        import pandas as pd
+
         samples[:, ~model.used_features] = float("nan")
+        if model.features is None:
+            pairs = pd.MultiIndex.from_product([model.state_labels, model.action_labels])
+            return pd.DataFrame(samples, columns=pairs)
     return samples
 
 
@@ -129,6 +142,7 @@ def read_log(
     *,
     n_states: int | None = None,
     n_actions: int | None = None,
+    like: MDP | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -143,6 +157,8 @@ def read_log(
             ``rewards``, ``next_observations``, ``terminals`` and ``timeouts``.
         n_states: S, for states that are numbered from 0 where the log may have missed some.
         n_actions: A, likewise.
+        like: An MDP whose states and actions, in their order, are to be the log's. Otherwise names
+            come in the order in which the log happens to meet them.
         encoding: The file's encoding, where detection should not be trusted.
         decimal: ``"."`` or ``","``, where the numbers leave it open.
         sheet: The title of a workbook's sheet, where several could be meant.
@@ -153,7 +169,9 @@ def read_log(
     """
     from drccmdp_gym.files import log_table
 
-    return log_table.read(_source(path, encoding, decimal, sheet), n_states, n_actions)
+    return log_table.read(
+        _source(path, encoding, decimal, sheet), n_states, n_actions, like and _checked(like)
+    )
 
 
 def _source(path: Table, encoding: str | None, decimal: str | None, sheet: str | None) -> "Source":

@@ -13,14 +13,26 @@ from planners import MDP
 from planners.arrays import Array
 from planners.labels import DRAW_KEYS
 
+_KNOWN = "knownreward"
 _INDEX_KEYS = {"", "index", "row", "unnamed0"}
 
 
 def read(source: Source, mdp: MDP, known_rewards: Any) -> MDP:
-    features, labels = source.array("features"), source.arrays.get("feature_labels")
+    features = source.array("features")
+    labels: Any = source.arrays.get("feature_labels")
     if features is None:
         features, labels = _from_table(source.sheet(_fits), mdp)
     known = mdp.feature_map.known if known_rewards is None else known_rewards
+    keys = [] if labels is None else [column_key(str(label)) for label in labels]
+    if _KNOWN in keys and np.ndim(features) == 2:
+        place = keys.index(_KNOWN)
+        known = features[:, place] + (
+            0 if known is None else mdp.pair_space.vector("known_rewards", known)
+        )
+        features, labels = (
+            np.delete(features, place, axis=1),
+            [*labels[:place], *labels[place + 1 :]],
+        )
     return mdp.replaced(features=features, known_rewards=known, feature_labels=labels)
 
 

@@ -2,24 +2,39 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drccmdp_gym.files.ids import ACTION, NEXT_STATE, REWARD, STATE, as_label, own_ids, spellings
+from drccmdp_gym.files.ids import (
+    ACTION,
+    NEXT_STATE,
+    REWARD,
+    STATE,
+    as_label,
+    own_ids,
+    positions,
+    spellings,
+)
 from drccmdp_gym.files.mdp_table import PROBABILITY
 from drccmdp_gym.files.sheet import Sheet, column_key
 from drccmdp_gym.files.sources import Source
-from planners import Log, checks
+from planners import MDP, Log, checks
 from planners.arrays import Indices, Mask
 from planners.labels import Label
 
+
+def _flag_spellings(words: str) -> set[str]:
+    return spellings(words) | spellings(words, "is flag episode")
+
+
 _NEEDED = {"state": STATE, "action": ACTION, "reward": REWARD, "next state": NEXT_STATE}
 _OPTIONAL = {
-    "terminated": spellings("terminated terminal termination isterminal"),
-    "done": spellings("done isdone"),
-    "truncated": spellings("truncated truncation timeout timelimittruncated"),
+    "terminated": _flag_spellings("terminated terminal termination terminate term absorbing"),
+    "done": _flag_spellings("done ended"),
+    "truncated": _flag_spellings("truncated truncation trunc timeout timelimittruncated"),
     "episode": spellings("episode trajectory traj ep") | spellings("episode", "number no index"),
     "step": {"t", "step", "steps", "timestep", "timesteps"},
 }
@@ -29,7 +44,9 @@ _MOST_IDS_PER_SEEN = 3
 _LIKE_A_LIMIT = 3
 
 
-def read(source: Source, n_states: int | None, n_actions: int | None) -> Log:
+def read(source: Source, n_states: int | None, n_actions: int | None, like: MDP | None) -> Log:
+    if like is not None and (n_states, n_actions) != (None, None):
+        raise ValueError("like= gives the states and actions, so leave out n_states and n_actions")
     if arrays := {key: x for key, x in source.arrays.items() if column_key(key) in _KEYS}:
         sheet = source.columns({key: _numbered(each) for key, each in arrays.items()})
     else:
@@ -45,29 +62,37 @@ def read(source: Source, n_states: int | None, n_actions: int | None) -> Log:
     frame = sheet.rows(line + 1, len(sheet.head[line]), ids)
     if {"episode", "step"} <= at.keys():
         frame = _in_order(sheet, frame, at)
+    _warn_of_unread_flags(sheet, frame, sheet.head[line], at)
     rewards = sheet.numbers(frame, {at["reward"]: "reward"})[:, 0]
     flags = {
         name: sheet.flags(frame, at[name], name) if name in at else np.zeros(len(frame), bool)
         for name in ("terminated", "done", "truncated")
     }
     ended = flags["terminated"] if "terminated" in at else flags["done"] & ~flags["truncated"]
-    (before, after), states = own_ids(
-        sheet, _with_ends(frame, at, ended), at, "state", "next state"
-    )
-    (choices,), actions = own_ids(sheet, frame, at, "action")
-
-    # Gymnasium counts both from 0, and R and Julia count both from 1.
-    first = int(n_states is None and n_actions is None and 0 not in (*states, *actions))
-    state_places, state_labels = _filled_in(sheet, "states", states, first, n_states)
-    action_places, action_labels = _filled_in(sheet, "actions", actions, first, n_actions)
-    before, after = state_places[before], state_places[after]
+    moves = _with_ends(frame, at, ended)
+    if like is None:
+        (before, after), states = own_ids(sheet, moves, at, "state", "next state")
+        (choices,), actions = own_ids(sheet, frame, at, "action")
+        # Gymnasium counts both from 0, and R and Julia count both from 1.
+        first = int(n_states is None and n_actions is None and 0 not in (*states, *actions))
+        state_places, state_labels = _filled_in(sheet, "states", states, first, n_states)
+        action_places, action_labels = _filled_in(sheet, "actions", actions, first, n_actions)
+        before, after, choices = state_places[before], state_places[after], action_places[choices]
+    else:
+        n_observed = like.n_observed_states if ended.any() else like.n_states
+        state_labels, action_labels = like.state_labels[:n_observed], like.action_labels
+        before, after = (
+            positions(sheet, moves, at[key], "state", state_labels)
+            for key in ("state", "next state")
+        )
+        choices = positions(sheet, frame, at["action"], "action", action_labels)
     stops = ended | flags["done"] | flags["truncated"]
     episodes = _episodes(sheet, frame, at, stops, after[:-1] != before[1:])
     if episodes is not None and not at.keys() & {"terminated", "truncated"}:
         _warn_of_time_limit(sheet, episodes, ended)
     log = Log(
         before,
-        action_places[choices],
+        choices,
         rewards,
         after,
         terminated=ended,
@@ -75,7 +100,11 @@ def read(source: Source, n_states: int | None, n_actions: int | None) -> Log:
         state_labels=state_labels,
         action_labels=action_labels,
     )
-    log.has_stated_size = n_states is not None
+    log.has_stated_size = n_states is not None or like is not None
+    are_named = (
+        len(x) > 1 and any(isinstance(y, str) for y in x) for x in (state_labels, action_labels)
+    )
+    log.has_chance_order = like is None and any(are_named)
     return log
 
 
@@ -93,7 +122,30 @@ def _in_order(sheet: Sheet, frame: pd.DataFrame, at: dict[str, int]) -> pd.DataF
     episodes = sheet.names(frame, at["episode"], "episode")[0]
     order = np.lexsort((steps, episodes))
     repeats = (np.diff(steps[order]) == 0) & (np.diff(episodes[order]) == 0)
+    firsts = steps[order][np.diff(episodes[order], prepend=-1) != 0]
+    if firsts.max() > 1 and len(np.unique(steps)) < len(steps):  # It is no running count.
+        warnings.warn(
+            f"{sheet.name}: an episode's first row is its step {firsts.max():g}, so the first rows "
+            "may not be the starts. Plan with initial= (--initial)",
+            stacklevel=4,
+        )
     return frame if repeats.any() else frame.iloc[order]
+
+
+def _warn_of_unread_flags(
+    sheet: Sheet, frame: pd.DataFrame, header: list[str], at: dict[str, int]
+) -> None:
+    """Without a column that ends episodes, any other of true and false may be meant to."""
+    if at.keys() & {"terminated", "done"}:
+        return
+    for place in set(range(len(header))) - set(at.values()):
+        with suppress(ValueError):
+            if header[place] and 0 < sheet.flags(frame, place, header[place]).mean() < 1:
+                warnings.warn(
+                    f"{sheet.name}: the column {header[place]} is not read, and no episode counts "
+                    "as terminated. If that is what it marks, call it terminated",
+                    stacklevel=4,
+                )
 
 
 def _with_ends(frame: pd.DataFrame, at: dict[str, int], ended: Mask) -> pd.DataFrame:
@@ -132,9 +184,13 @@ def _episodes(
     if "episode" in at:
         codes, names = sheet.names(frame, at["episode"], "episode")
         return pd.factorize(np.array([as_label(name) for name in names], object))[0][codes]
+    if "step" in at:
+        stops = stops | np.append(
+            np.diff(sheet.numbers(frame, {at["step"]: "step"})[:, 0]) < 0, False
+        )
     if not stops.any() or stops[:-1].all() or np.mean(jumps[~stops[:-1]]) > 0.2:
         return None
-    return np.append(0, np.cumsum(stops[:-1] | jumps))
+    return np.append(0, np.cumsum(stops[:-1]))
 
 
 def _warn_of_time_limit(sheet: Sheet, episodes: Indices, ended: Mask) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from drccmdp_gym.files.documents import read_document, write_document
 from drccmdp_gym.files.text import FilePath
 from planners import MDP, Plan, checks
+from planners.mdp import Axes
 
 # Version 2 adds estimated plans. Others are written as version 1, which every release opens.
 _FORMAT, _VERSION = "drccmdp-plan", 2
@@ -18,8 +19,14 @@ _STATUSES = ("optimal", "feasible", "estimated")
 
 def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) -> dict[str, Any]:
     n_states, n_actions = plan.policy.shape
+    states, actions = plan.labels or (range(n_states), range(n_actions))
     if mdp is not None:
-        mdp.checked_policy(plan.policy)
+        mdp.checked_policy(plan)
+        if not np.array_equal(mdp.aligned(plan), plan.policy):
+            raise ValueError(
+                "the MDP lists the plan's states or actions in another order; leave it out"
+            )
+        states, actions = tuple(mdp.state_labels[:n_states]), tuple(mdp.action_labels)
     features = {}
     if mdp is not None and mdp.features is not None:
         occupancy = np.pad(plan.occupancy.ravel(), (0, mdp.n_pairs - plan.occupancy.size))
@@ -34,8 +41,8 @@ def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) ->
         "epsilon": plan.epsilon,
         "notes": list(plan.notes),
         "settings": settings or {},
-        "states": list(range(n_states) if mdp is None else mdp.state_labels[:n_states]),
-        "actions": list(range(n_actions) if mdp is None else mdp.action_labels),
+        "states": list(states),
+        "actions": list(actions),
         "policy": plan.policy.tolist(),
         "occupancy": plan.occupancy.tolist(),
     } | features
@@ -94,11 +101,18 @@ def load_plan(path: FilePath) -> Plan:
             checks.number("seconds", document["seconds"]),
             _epsilon(document),
             tuple(map(str, notes)),
+            _labels(document, policy.shape),
         )
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the field {error} is missing") from None
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _labels(document: dict[str, Any], shape: tuple[int, ...]) -> Axes | None:
+    states, actions = (tuple(document.get(key) or ()) for key in ("states", "actions"))
+    is_named = any(isinstance(label, str) for label in (*states[:-1], *actions))
+    return (states, actions) if is_named and (len(states), len(actions)) == shape else None
 
 
 def _epsilon(document: dict[str, Any]) -> float | None:

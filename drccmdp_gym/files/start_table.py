@@ -9,6 +9,7 @@ import pandas as pd
 
 from drccmdp_gym.files.ids import STATE, position, positions, spellings
 from drccmdp_gym.files.mdp_table import PROBABILITY
+from drccmdp_gym.files.sheet import column_key
 from drccmdp_gym.files.sources import Source
 from drccmdp_gym.files.text import split_title
 from planners import checks
@@ -42,5 +43,9 @@ def read(source: Any, labels: Sequence[Label], decimal: str | None) -> Array:
     if weights.min() < 0 or not weights.any():
         cause = "weights cannot be negative, and one must be positive"
         raise sheet.error(frame.index[weights.argmin()], cause)
+    if column_key(sheet.head[line][at["weight"]]) in PROBABILITY:
+        checks.unit_sums(
+            weights.sum(keepdims=True), len(weights), lambda _: f"{sheet.name}: the probabilities"
+        )
     states = positions(sheet, frame, at["state"], "state", labels)
     return np.bincount(states, weights, len(labels)) / float(weights.sum())

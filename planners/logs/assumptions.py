@@ -1,6 +1,7 @@
 """What a promise from a log takes for granted: refused, warned of, or at least written down."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from planners import checks
 from planners.ambiguity.base import AmbiguitySet
 from planners.arrays import Array
 from planners.errors import NoGuaranteeError
+from planners.labels import is_pandas
 from planners.logs.log import Log
 from planners.logs.promise import Question
 from planners.mdp import MDP
+from planners.pair_space import LabelIndex
 
 #: Rewards that last for an episode need so many episodes to show their spread.
 FEWEST_EPISODES = 5
@@ -26,6 +29,20 @@ def start_of(log: Log, initial: Any) -> tuple[Array | None, str]:
     if initial is None and log.episodes is not None:
         _warn_of_broken_episodes(log)
         return None, f"The start is estimated from {len(log.first_rows):,} episodes' first states."
+    if isinstance(initial, str | int | np.integer):
+        if (place := LabelIndex(log.state_labels).find(initial)) < 0:
+            first, last = log.state_labels[0], log.state_labels[-1]
+            raise ValueError(
+                f"the log has no state {initial!r}; its ids run from {first} to {last}"
+            )
+        initial = place
+    elif isinstance(initial, Mapping):
+        places = list(map(LabelIndex(log.state_labels).find, initial))
+        if -1 in places:
+            raise ValueError(f"the log has no state {list(initial)[places.index(-1)]!r}")
+        initial = np.bincount(places, list(initial.values()), log.n_states)
+    elif initial is not None and not is_pandas(initial):
+        warn_of_order(log, "initial")
     if np.shape(initial) == (log.n_states + 1,) and not np.asarray(initial)[-1]:
         initial = initial[:-1]  # The terminal state of the user's own MDP.
     frame = log.frame
@@ -35,6 +52,16 @@ def start_of(log: Log, initial: Any) -> tuple[Array | None, str]:
     note = f"The log has no episodes, so the start is taken as uniform on {log.n_states:,} states."
     _warn(f"{note} Pass initial= (--initial) to be sure")
     return start.initial, note
+
+
+def warn_of_order(log: Log, what: str) -> None:
+    """For something without labels, which is read by position."""
+    if log.has_chance_order:
+        _warn(
+            f"{what} has no labels, so it is read in the order in which the log met its states "
+            f"({log.state_labels[0]}, …) and actions ({log.action_labels[0]}, …). Label it, or use "
+            "read_log(path, like=mdp)"
+        )
 
 
 def lowest_reward_of(log: Log, given: float | None, has_set: bool) -> float | None:

@@ -77,6 +77,8 @@ class Log:
         #: (N,) numbered from 0, or None.
         self.episodes = None if episodes is None else _numbered(episodes, size)
         self.has_stated_size = n_states is not None or state_labels is not None
+        #: Set where the names are in the order in which a file happened to list them.
+        self.has_chance_order = False
         self.has_stated_actions = available is not None
         highest = max(self.states.max(), self.next_states.max())
         self.n_states = _count("n_states", n_states, state_labels, int(highest))

@@ -12,12 +12,13 @@ from planners import checks
 from planners.ambiguity.base import AmbiguitySet
 from planners.arrays import Array, Indices, Mask
 from planners.features import FeatureMap
+from planners.labels import is_pandas
 from planners.logs import assumptions
 from planners.logs.evidence import Evidence, Rows, rows_of
 from planners.logs.log import Log
 from planners.logs.policy import cautious_policy
 from planners.logs.promise import Outlook, Question
-from planners.planning import DEFAULT_EPSILON, Plan, checked_set, epsilon_for, table_of
+from planners.planning import DEFAULT_EPSILON, Plan, checked_set, epsilon_for, table_or_plan
 
 # Which of every ten units choose the policy. A pair's only visit goes to the promise.
 _CHOOSES = np.isin(np.arange(10), (1, 3, 6, 8))
@@ -31,7 +32,7 @@ def plan_from_log(
     epsilon: float = 0.1,
     *,
     confidence: float = 0.9,
-    initial: ArrayLike | None = None,
+    initial: Any = None,
     seed: int | np.random.Generator = 0,
     lowest_reward: float | None = None,
     time_limit: float = 60.0,
@@ -49,8 +50,8 @@ def plan_from_log(
             Without a set, the promise is about the mean return under the log's own rewards.
         epsilon: The probability with which the promise may fail, within the set.
         confidence: The chance, over logs, that the promise is true.
-        initial: (S,) the start distribution, or one start state. By default it is estimated from
-            the episodes' first states.
+        initial: (S,) the start distribution, or one state's label. By default it is estimated
+            from the episodes' first states.
         seed: For the split and the models. Keeping the best of several seeds voids the confidence.
         lowest_reward: What a step that the log has not seen pays at least, where there is no set.
             By default it is the lowest reward in the log, and at most 0 if a state was never seen.
@@ -93,6 +94,7 @@ def plan_from_log(
         seconds=time.perf_counter() - started,
         epsilon=None if ambiguity is None else question.epsilon,
         notes=notes,
+        labels=log.frame.named_axes,
     )
 
 
@@ -104,7 +106,7 @@ def certify_from_log(
     epsilon: float = DEFAULT_EPSILON,
     *,
     confidence: float = 0.9,
-    initial: ArrayLike | None = None,
+    initial: Any = None,
     seed: int | np.random.Generator = 0,
     lowest_reward: float | None = None,
 ) -> float:
@@ -120,7 +122,7 @@ def certify_from_log(
         ambiguity: What is known about the rewards. By default, the log's own rewards count.
         epsilon: The probability with which the promise may fail, within the set.
         confidence: The chance, over logs, that the promise is true.
-        initial: (S,) the start distribution, or one start state. By default it is estimated.
+        initial: (S,) the start distribution, or one state's label. By default it is estimated.
         seed: For the models that are drawn.
         lowest_reward: What an unseen step pays at least. The default is as for a plan.
 
@@ -142,7 +144,9 @@ def certify_from_log(
             "plan's own value is the promise",
             stacklevel=2,
         )
-    table = table_of(policy)
+    if not (is_pandas(policy) or getattr(policy, "labels", None)):
+        assumptions.warn_of_order(log, "the policy")
+    table = log.frame.aligned(table_or_plan(policy))
     if np.shape(table) == (log.n_states + 1, log.n_actions) and log.can_end:
         table = table[:-1]  # The terminal state of the user's own MDP.
     table = log.frame.checked_policy(table)
@@ -172,6 +176,8 @@ class _Inquiry:
             )
         self._log, self._discount = log, checks.discount(discount)
         self._set = None if ambiguity is None else checked_set(ambiguity)
+        if self._set is not None and not self._set.layout.labels and log.frame.features is None:
+            assumptions.warn_of_order(log, "the set")
         self._epsilon = checks.risk_level(epsilon)
         self._confidence = checks.number("confidence", confidence, 0, 0.99999, "(]")
         self._lowest = assumptions.lowest_reward_of(log, lowest_reward, ambiguity is not None)

@@ -9,15 +9,20 @@ import pandas as pd
 import pytest
 
 from drccmdp_gym import (
+    PolicyAgent,
     RandomRewards,
     collect_log,
     compare,
+    evaluate,
     load_plan,
     mdp_from_env,
+    read_features,
     read_log,
+    read_mdp,
     run_study,
+    save_plan,
 )
-from planners import Expectation, KnownMoments, certify, plan, plan_from_log
+from planners import Expectation, KnownMoments, certify, certify_from_log, plan, plan_from_log
 
 DATA = Path(__file__).parents[2] / "examples/data"
 COLUMNS = ("states", "actions", "rewards", "next_states", "terminated", "episodes")
@@ -173,3 +178,61 @@ def test_terminal_states_and_features_reach_the_log(name):
     mdp, rewards = env.get_wrapper_attr("mdp"), env.get_wrapper_attr("rewards")
     row = compare(env, ["known-moments"], timesteps=3000, n_draws=100, from_log=True).iloc[0]
     assert row.promise <= certify(mdp, row.policy, KnownMoments(rewards.mean, rewards.covariance))
+
+
+def corridor(n_episodes=100):
+    rows = [
+        (t, 0, float(t >= 10), t + 1, t == 19, e, t) for e in range(n_episodes) for t in range(20)
+    ]
+    return pd.DataFrame(rows, columns=["s", "a", "r", "next_s", "terminated", "episode", "step"])
+
+
+def test_missing_rows_do_not_move_the_start_in_silence():
+    table = corridor().sample(frac=0.9, random_state=0).sort_index()
+    log = read_log(table.drop(columns=["episode", "step"]))
+    assert len(log.first_rows) <= 100
+    with pytest.warns(UserWarning, match="may not be their starts"):
+        plan_from_log(log, 0.9)
+    with pytest.warns(UserWarning, match="its step 5"):
+        read_log(corridor().query("step >= 5"))
+
+
+def test_a_column_of_endings_is_read_or_named():
+    for header in ("is_terminated", "Done Flag", "absorbing"):
+        assert read_log(corridor().rename(columns={"terminated": header})).terminated.sum() == 100
+    with pytest.warns(UserWarning, match="the column fin is not read"):
+        read_log(corridor().rename(columns={"terminated": "fin"}))
+
+
+def test_plans_go_by_their_names_between_a_log_and_an_mdp(tmp_path):
+    mdp, mean = read_mdp(DATA / "pump.csv", 0.9)
+    own, ordered = (read_log(DATA / "pump_log.csv", like=like) for like in (None, mdp))
+    assert own.state_labels != ordered.state_labels == mdp.state_labels
+    best = plan(mdp, Expectation(mean))
+    found = [certify_from_log(log, 0.9, best, initial="good") for log in (own, ordered)]
+    assert found[0] == pytest.approx(found[1], abs=0.2)
+    save_plan(plan_from_log(own, 0.9), tmp_path / "plan.json")
+    stored = load_plan(tmp_path / "plan.json")
+    assert certify(mdp, stored, Expectation(mean)) == pytest.approx(best.value)
+    env = gym.make("RandomRewardMDP-v0", mdp=mdp, mean=mean, covariance=0)
+    assert evaluate(stored, env, method="exact", n_draws=2).mean == pytest.approx(best.value)
+    with pytest.raises(ValueError, match="another order"):
+        evaluate(PolicyAgent(stored), env)
+    with pytest.warns(UserWarning, match="the set has no labels"):
+        plan_from_log(own, 0.9, Expectation(mean))
+
+
+def test_a_start_is_a_label():
+    states = np.repeat([1, 2, 3], 3000)
+    log = read_log(pd.DataFrame({"s": states, "a": 1, "r": states, "next_s": states}))
+    for initial in (2, {2: 1.0}):
+        assert plan_from_log(log, 0.5, initial=initial).value == pytest.approx(2, abs=0.01)
+
+
+def test_a_logs_known_rewards_come_with_its_features():
+    log = read_log(pd.DataFrame({"s": [0] * 9, "a": 0, "r": 7, "next_s": 0}))
+    table = pd.DataFrame({"state": [0], "action": 0, "fuel": -1})
+    with pytest.warns(UserWarning, match="known_reward"):
+        read_features(table, log)
+    featured = read_features(table.assign(known_reward=10), log)
+    assert plan_from_log(featured, 0.9, Expectation([3]), initial=0).value == pytest.approx(7)

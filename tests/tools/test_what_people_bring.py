@@ -228,6 +228,13 @@ def test_round_numbers_are_not_rounding(entry):
         KnownMoments([0, 0], [[1, entry], [entry, 1]])
 
 
+def test_large_variances_do_not_hide_an_impossible_correlation():
+    matrix = np.diag([1001, 1000, 1000, 1, 1.0])
+    matrix[3, 4] = matrix[4, 3] = -3
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        KnownMoments(np.zeros(5), matrix)
+
+
 class Corridor(gym.Env):
     """States 5, 6 and 7, and actions −1, 0 and 1. It pays the state that it reaches."""
 

@@ -4,6 +4,7 @@ Branch and bound can prove a policy optimal. Where it is slow, restarts improve 
 groups of samples lower the bound.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -93,7 +94,9 @@ def _searched(
             searches[search] = 2 * n_steps
             if not progress.take_turn(search, n_steps):
                 del searches[search]
-        if not wants_bound or not searches:
+        # Only branch and bound ever ends by itself.
+        is_endless = math.isinf(problem.deadline) and proof not in searches
+        if is_endless or not wants_bound or not searches:
             break
     return progress.bound, progress.reason_to_stop
 
