@@ -17,7 +17,8 @@ class Copies(DummyVecEnv):
     def step_wait(self) -> Any:
         if self.keys != [None]:  # Observations with several parts need those buffers.
             return super().step_wait()
-        actions = self.actions.tolist() if self.actions.ndim == 1 else self.actions
+        actions: Any = np.asarray(self.actions)
+        actions = actions.tolist() if actions.ndim == 1 else actions
         outcomes = [view.step(action) for view, action in zip(self.envs, actions, strict=True)]
         shown, rewards, terminated, truncated, infos = zip(*outcomes, strict=True)
         buffer, dones = next(iter(self.buf_obs.values())), np.logical_or(terminated, truncated)

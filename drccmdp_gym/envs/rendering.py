@@ -15,7 +15,7 @@ Step = tuple[int, float]
 
 _STATES_SHOWN = 10
 _ACTIONS_SHOWN = 12
-_CELL_WIDTH, _CELL_HEIGHT, _MARGIN = 64, 32, 16
+_CELL_WIDTH, _CELL_HEIGHT, _MARGIN = 80, 32, 16
 
 
 def checked_mode(render_mode: str | None) -> str | None:
@@ -63,6 +63,6 @@ def _picture(rows: list[list[str]], table: Array, current: int, caption: str) ->
                 fill = (int(240 - 130 * shade), int(245 - 70 * shade), int(250 - 20 * shade))
             pen.rectangle((left, top, left + _CELL_WIDTH - 2, top + _CELL_HEIGHT - 2), fill)
             centre = (left + _CELL_WIDTH / 2, top + _CELL_HEIGHT / 2)
-            pen.text(centre, text[:9], "black", font, anchor="mm")
+            pen.text(centre, text[:11], "black", font, anchor="mm")
     pen.text((_MARGIN, height - _MARGIN - _CELL_HEIGHT / 2), caption, "black", font, anchor="lm")
     return np.array(image)

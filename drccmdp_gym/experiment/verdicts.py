@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from drccmdp_gym.evaluation.statistics import FAILED, HELD, UNCLEAR
 
-_NAMED = 6
+_NAMED = 12
 
 
 class Entry(NamedTuple):

@@ -1,5 +1,6 @@
 """Logs, as a table with a row for each transition, or as the arrays of offline RL."""
 
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -164,6 +165,12 @@ def _filled_in(
     sheet: Sheet, what: str, seen: list[Any], first: int, count: int | None
 ) -> tuple[Indices, Sequence[Label]]:
     """Each id's index, and all the ids: a number that is skipped is one that was never seen."""
+    spelt: dict[str, Any] = {}
+    for label in (label for label in seen if isinstance(label, str)):
+        key = unicodedata.normalize("NFKC", label).casefold().rstrip(". ")
+        if spelt.setdefault(key, label) != label:
+            message = f"{sheet.name}: {spelt[key]!r} and {label!r} count as two different {what}"
+            warnings.warn(message, stacklevel=4)
     are_numbers = all(isinstance(label, int) and label >= first for label in seen)
     if count is not None:
         if not are_numbers or seen[-1] >= checks.count(f"n_{what}", count):

@@ -50,7 +50,7 @@ class Figures:
     def satisfaction(self) -> Figure:
         """How often each promise was kept: means over seeds, with 95% intervals."""
         study = self._study
-        figure, panels = self._row_grid(len(study.tests), len(study.epsilons), sharex=True)
+        figure, panels = self._row_grid(len(study.tests), len(study.epsilons))
         for axes, test in zip(panels, study.tests, strict=True):
             for layer, epsilon in enumerate(study.epsilons):
                 rows = self._rows(test=test, n_samples=self._n_samples, epsilon=epsilon)
@@ -198,14 +198,13 @@ class Figures:
             return None
         return "exact optimum", plan(self._mdp, Expectation(self._rewards.mean)).value
 
-    def _row_grid(self, n_panels: int, n_layers: int, **sharing: Any) -> tuple[Figure, list[Any]]:
+    def _row_grid(self, n_panels: int, n_layers: int) -> tuple[Figure, list[Any]]:
         """Each method has a named row, and each layer a line within it, so no point is hidden."""
         height = 0.9 + len(self._labels) * (0.14 + 0.09 * n_layers)
-        figure, panels = _grid(n_panels, 2, (4.6, height), sharey=True, **sharing)
+        figure, panels = _grid(n_panels, 2, (4.6, height), sharey=True)
         for axes in panels:
             axes.set_yticks(range(len(self._labels)), self._labels)
             axes.set_ylim(len(self._labels) - 0.5, -0.5)
-            axes.tick_params(labelbottom=True)
             for row in range(0, len(self._labels), 2):
                 axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
         return figure, panels

@@ -193,7 +193,7 @@ def test_rendering_shows_the_state_and_the_reward():
         frames.append(env.render())
         env.step(0)
     assert "[18]" in text.render()
-    assert "state 17, action 0 paid 34" in text.render()
+    assert "keep at age 17 paid 34" in text.render()
     assert (frames[1].dtype, frames[1].shape) == (np.uint8, picture.render().shape)
     assert np.any(frames[1] != picture.render())
     copies = make_vec(IDS[0], 2, render_mode="ansi")

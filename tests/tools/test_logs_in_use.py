@@ -236,3 +236,8 @@ def test_a_logs_known_rewards_come_with_its_features():
         read_features(table, log)
     featured = read_features(table.assign(known_reward=10), log)
     assert plan_from_log(featured, 0.9, Expectation([3]), initial=0).value == pytest.approx(7)
+
+
+def test_names_that_look_alike_are_pointed_out():
+    with pytest.warns(UserWarning, match="'worn' and 'WORN' count as two different states"):
+        read_log(pd.DataFrame({"s": ["worn"], "a": 0, "r": 1, "next_s": "WORN"}))

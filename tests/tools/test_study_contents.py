@@ -261,7 +261,7 @@ def test_an_edit_to_this_package_asks_for_a_restart(monkeypatch, tmp_path):
 def test_the_returns_figure_marks_the_true_quantile(monkeypatch, tmp_path, machine):
     drawn = []
     monkeypatch.setattr(
-        report, "write", lambda _, *shown: drawn.append(figures.Figures(*shown[:3]))
+        report, "write", lambda _, *shown: drawn.append(figures.Figures(*shown[:2], shown[3]))
     )
     study = {"env": "MachineReplacement-v0", "methods": ["gaussian"], "epsilons": [0.01]}
     # A Gaussian plan's promise is the true quantile. The 1.5% one lies 0.1 higher.

@@ -33,7 +33,8 @@ class Progress:
     @property
     def is_finished(self) -> bool:
         # A search fixes its gap at the start, and the target moves a little with the incumbent.
-        return self.gap <= 1.5 * self._best.target_gap or time.perf_counter() >= self._end
+        is_closed = self.gap <= 1.5 * self._best.target_gap
+        return is_closed or not self._problem.seconds_left or time.perf_counter() >= self._end
 
     @property
     def reason_to_stop(self) -> str:
