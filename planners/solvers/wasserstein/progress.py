@@ -9,7 +9,7 @@ from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.ascent import Incumbent
 
 # Progress is useful if it closes this share of the gap, or adds this share of the rewards' spread.
-_USEFUL_CLOSING, _USEFUL_GAIN = 0.2, 2e-3
+_USEFUL_CLOSING, _USEFUL_GAIN = 0.3, 2e-3
 # A gap under this share of that spread is narrow. A proof may be near, so it gets more patience.
 _NARROW = 0.05
 _SECONDS_IDLE, _SECONDS_IDLE_IF_NARROW = 4.0, 6.0
