@@ -14,7 +14,8 @@ from planners.errors import NoGuaranteeError
 from planners.logs.log import Log
 from planners.logs.planning import certify_from_log, plan_from_log
 from planners.mdp import MDP
-from planners.planning import Plan, certify, plan, risk, worst_case
+from planners.planning import certify, plan, risk, worst_case
+from planners.plans import Plan
 
 __all__ = [
     "MDP",

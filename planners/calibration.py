@@ -21,19 +21,13 @@ from planners.ambiguity.base import AmbiguitySet
 from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.elliptical import Expectation
 from planners.ambiguity.named import NamedSet, named_set
+from planners.arguments import DEFAULT_TIME_LIMIT, DEFAULT_TOLERANCE, checked_mdp, fitted_together
 from planners.arrays import Array
 from planners.errors import NoGuaranteeError
 from planners.labels import read_draws
 from planners.mdp import MDP
-from planners.planning import (
-    DEFAULT_TIME_LIMIT,
-    DEFAULT_TOLERANCE,
-    Plan,
-    checked_mdp,
-    fitted_together,
-    plan,
-    search,
-)
+from planners.planning import plan, search
+from planners.plans import Plan
 from planners.promises import keeps_promise
 from planners.solvers.problem import Problem
 

@@ -1,4 +1,4 @@
-"""The ways in which other packages write an MDP down, turned into ours."""
+"""The ways in which transitions and rewards are written down, turned into one."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from planners import checks
-from planners.arrays import Array
+from planners.arrays import Array, Indices
 
 
 def by_pair(name: str, by_action: Any) -> sparse.csr_array:
@@ -74,3 +74,27 @@ def from_listed_pairs(rewards: Any, moves: Any, states: Any, actions: Any) -> tu
     table[pairs] = rewards
     entries = moves.data, (pairs[moves.row], moves.col)
     return table.reshape(n_states, -1), sparse.coo_array(entries, (len(table), n_states))
+
+
+def pair_matrix(transitions: Any) -> sparse.csr_array:
+    """A private (S·A, S) CSR copy."""
+    if not sparse.issparse(transitions):
+        transitions = checks.real_array("transitions", transitions)
+    shape = transitions.shape
+    if len(shape) == 3 and shape[0] == shape[2] and min(shape) > 0:
+        transitions = transitions.reshape(shape[0] * shape[1], shape[2])
+    elif len(shape) != 2 or min(shape) == 0 or shape[0] % shape[1]:
+        hint = "; for (A, S, S) use MDP.from_mdptoolbox" if len(shape) == 3 else ""
+        raise ValueError(f"transitions must have shape (S, A, S) or (S*A, S), got {shape}{hint}")
+    matrix = sparse.csr_array(transitions, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def expected_rewards(pairs: Indices, chances: Array, rewards: Array, n_pairs: int) -> Array:
+    """Each pair's mean over its listed transitions; zero for a pair with none."""
+    totals = np.bincount(pairs, chances, n_pairs)
+    return np.bincount(pairs, chances * rewards, n_pairs) / np.where(totals > 0, totals, 1)

@@ -90,7 +90,7 @@ class MDP:
         state_name: str = "state",
     ) -> None:
         self.discount = checks.discount(discount)
-        matrix = _pair_matrix(transitions)
+        matrix = layouts.pair_matrix(transitions)
         self.n_states: int = matrix.shape[1]
         self.n_pairs: int = matrix.shape[0]
         self.n_actions = self.n_pairs // self.n_states
@@ -474,24 +474,6 @@ class MDP:
         return matrix
 
 
-def _pair_matrix(transitions: Any) -> sparse.csr_array:
-    """A private (S·A, S) CSR copy."""
-    if not sparse.issparse(transitions):
-        transitions = checks.real_array("transitions", transitions)
-    shape = transitions.shape
-    if len(shape) == 3 and shape[0] == shape[2] and min(shape) > 0:
-        transitions = transitions.reshape(shape[0] * shape[1], shape[2])
-    elif len(shape) != 2 or min(shape) == 0 or shape[0] % shape[1]:
-        hint = "; for (A, S, S) use MDP.from_mdptoolbox" if len(shape) == 3 else ""
-        raise ValueError(f"transitions must have shape (S, A, S) or (S*A, S), got {shape}{hint}")
-    matrix = sparse.csr_array(transitions, dtype=np.float64, copy=True)
-    matrix.sum_duplicates()
-    if max(matrix.nnz, matrix.shape[0]) < 2**31:
-        matrix.indices = matrix.indices.astype(np.int32, copy=False)
-        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
-
-
 def _labels(name: str, labels: Sequence[Label] | None, size: int) -> Sequence[Label]:
     if labels is None:
         return range(size)
@@ -499,9 +481,3 @@ def _labels(name: str, labels: Sequence[Label] | None, size: int) -> Sequence[La
     if len(plain) != size or len(set(plain)) != size:
         raise ValueError(f"{name} must be {size} distinct names, got {len(set(plain))}")
     return plain
-
-
-def expected_rewards(pairs: Indices, chances: Array, rewards: Array, n_pairs: int) -> Array:
-    """Each pair's mean over its listed transitions; zero for a pair with none."""
-    totals = np.bincount(pairs, chances, n_pairs)
-    return np.bincount(pairs, chances * rewards, n_pairs) / np.where(totals > 0, totals, 1)

@@ -3,13 +3,9 @@
 import importlib
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from planners import checks
@@ -18,22 +14,25 @@ from planners.ambiguity.cone import ConeSet
 from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.moments import MomentSet
 from planners.ambiguity.wasserstein import Wasserstein
+from planners.arguments import (
+    DEFAULT_EPSILON,
+    DEFAULT_TIME_LIMIT,
+    DEFAULT_TOLERANCE,
+    Default,
+    epsilon_for,
+    fitted_together,
+    table_or_plan,
+)
 from planners.arrays import Array
 from planners.clock import hard_stop
 from planners.distributions import Distribution
-from planners.mdp import MDP, Axes
+from planners.mdp import MDP
+from planners.plans import Plan
 from planners.solvers.problem import Problem
 from planners.solvers.scaling import Solver, solve_to_scale
 
 METHODS = ("auto", "reference")
 
-
-class _Default(float):
-    """A number that shows that the caller gave none."""
-
-
-DEFAULT_EPSILON, DEFAULT_TIME_LIMIT = _Default(0.1), _Default(60.0)
-DEFAULT_TOLERANCE = 1e-6
 
 # (family, support) -> the module under planners.solvers for each method, imported when needed.
 _ROUTES: dict[tuple[type, str], tuple[str, str]] = {
@@ -43,71 +42,6 @@ _ROUTES: dict[tuple[type, str], tuple[str, str]] = {
     (Wasserstein, "nonnegative"): ("wasserstein.driver", "reference.biconvex"),
     (SampleCVaR, "full"): ("cvar", "cvar"),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A policy with its promise. Values are (1 − discount) times the discounted return.
-
-    Attributes:
-        policy: (S, A) action probabilities. Sample them: their argmax loses the guarantee.
-        occupancy: The policy's (S, A) occupancy.
-        value: The guarantee, recomputed from ``policy``.
-        upper_bound: A proven bound on what any policy can guarantee.
-        status: ``"optimal"`` if the two are within tolerance, else ``"feasible"``. A plan from a
-            log is ``"estimated"``: so are its value and its occupancy, and its bound is infinite.
-        method: The algorithm that found the policy.
-        seconds: The time that planning took.
-        epsilon: The risk level of the promise. None where a stored plan does not say, and for
-            a promise about the mean return.
-        notes: Sentences on why the search stopped short, or on what an estimate takes for granted.
-        labels: The states and the actions of ``policy``, where they have names. An MDP that lists
-            the same ones in another order reads the policy by them.
-
-    Example:
-        >>> plan(MDP(np.ones((1, 2, 1)), 0.9), KnownMoments([5, 5], [1, 4]))
-        Plan: promises 2.31672 with probability 90%
-          optimal: no policy can promise more
-          policy: 2 actions, mixed in 1 of 1 states
-    """
-
-    policy: Array
-    occupancy: Array
-    value: float
-    upper_bound: float
-    status: str
-    method: str
-    seconds: float
-    epsilon: float | None = None
-    notes: tuple[str, ...] = ()
-    labels: Axes | None = None
-
-    def __repr__(self) -> str:
-        claim = (
-            f"a mean return of {self.value:.6g}"
-            if self.status == "estimated"
-            else f"{self.value:.6g}"
-        )
-        if self.epsilon is not None:
-            claim = f"{self.value:.6g} with probability {100 - 100 * self.epsilon:g}%"
-        standing = {
-            "optimal": "no policy can promise more",
-            "feasible": f"it holds, but another policy may promise up to {self.upper_bound:.6g}",
-        }.get(self.status, "it comes from a log")
-        (n_states, n_actions), n_random = (
-            self.policy.shape,
-            np.sum(self.policy.max(axis=1) < 0.9999),
-        )
-        lines = [
-            f"Plan: promises {claim}",
-            f"  {self.status}: {standing}",
-            f"  policy: {n_actions:,} actions, mixed in {n_random:,} of {n_states:,} states",
-        ]
-        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
-
-    def __post_init__(self) -> None:
-        # An edited policy would no longer be the one that the value belongs to.
-        self.policy.flags.writeable = self.occupancy.flags.writeable = False
 
 
 def plan(
@@ -155,7 +89,7 @@ def search(
     wants_proof: bool = True,
 ) -> Plan:
     """``plan``, for callers that may need only a good policy, and quickly."""
-    started, stops_when_idle = time.perf_counter(), isinstance(time_limit, _Default)
+    started, stops_when_idle = time.perf_counter(), isinstance(time_limit, Default)
     mdp, ambiguity = fitted_together(mdp, ambiguity)
     epsilon = checks.risk_level(epsilon)
     tolerance = checks.number("tolerance", tolerance, 0)
@@ -256,73 +190,10 @@ def risk(mdp: MDP, policy: ArrayLike | Plan, ambiguity: AmbiguitySet, threshold:
     return fitted.risk(totals, threshold - known - (known and 2 * math.ulp(threshold)))
 
 
-def epsilon_for(policy: object, epsilon: float) -> float:
-    """``epsilon``, with a warning if it is only the default and a plan was made for another."""
-    own = policy.epsilon if isinstance(policy, Plan) else None
-    if isinstance(epsilon, _Default) and own not in (None, epsilon):
-        warnings.warn(
-            f"this plan was made for epsilon {own:g}, but the default {epsilon:g} is used here. "
-            f"Pass epsilon={own:g}, or whichever you mean",
-            stacklevel=3,
-        )
-    return checks.risk_level(epsilon)
-
-
 def _totals(mdp: MDP, policy: ArrayLike | Plan) -> tuple[Array, float]:
     """ψ, and the known part of the return."""
     occupancy = mdp.occupancy(table_or_plan(policy)).ravel()
     return mdp.feature_map.totals(occupancy), float(mdp.feature_map.known_part(occupancy))
-
-
-def table_or_plan(policy: ArrayLike | Plan) -> Any:
-    if callable(policy) or hasattr(policy, "predict"):
-        raise ValueError(
-            f"this takes a table of probabilities or a Plan, and got a {type(policy).__name__}. "
-            "For a model or any other agent, use drccmdp_gym.certify_agent(agent, env, ambiguity), "
-            "or get its table from drccmdp_gym.policy_of(agent, env)"
-        )
-    return policy
-
-
-def fitted_together(mdp: MDP, ambiguity: AmbiguitySet) -> tuple[MDP, AmbiguitySet]:
-    """The MDP without the actions that the set bans, and the set checked and in its order."""
-    mdp, ambiguity = checked_mdp(mdp), checked_set(ambiguity)
-    if mdp.features is None and ambiguity.faulty.any() and ambiguity.banned.any():
-        sources = mdp.pair_space.sources("the set", ambiguity.layout)
-        banned = ambiguity.banned if sources is None else ambiguity.banned[sources] & (sources >= 0)
-        mdp = mdp.replaced(available=mdp.available & ~banned.reshape(mdp.shape))
-    return mdp, ambiguity.fitted(mdp)
-
-
-def checked_mdp(mdp: object) -> MDP:
-    if isinstance(mdp, MDP):
-        return mdp
-    hint = "Build one with MDP(transitions, discount)"
-    if isinstance(mdp, tuple):
-        hint = "read_mdp and mdp_from_env give two things: mdp, mean = read_mdp(...)"
-    elif hasattr(mdp, "unwrapped"):
-        hint = "An environment's is env.get_wrapper_attr('mdp'), or mdp_from_env(env, discount)[0]"
-    elif isinstance(mdp, AmbiguitySet | Plan):
-        hint = "The MDP comes first"
-    elif hasattr(mdp, "next_states"):
-        hint = "For a log, use plan_from_log or certify_from_log"
-    raise ValueError(f"mdp must be an MDP, and got a {type(mdp).__name__}. {hint}")
-
-
-def checked_set(ambiguity: object) -> AmbiguitySet:
-    if isinstance(ambiguity, AmbiguitySet):
-        return ambiguity
-    hint = "For samples use KnownMoments.from_samples(samples), and for means Expectation(mean)"
-    if isinstance(ambiguity, str):
-        hint = "Names are for commands, compare and calibrate"
-    elif isinstance(ambiguity, type):
-        hint = f"Call it with your data, as in {ambiguity.__name__}.from_samples(samples)"
-    elif hasattr(ambiguity, "sample"):
-        hint = "For a distribution, use KnownMoments(rewards.mean, rewards.covariance)"
-    raise ValueError(
-        "ambiguity must be a set, such as KnownMoments(mean, covariance), and got a "
-        f"{type(ambiguity).__name__}. {hint}"
-    )
 
 
 def _solver(ambiguity: AmbiguitySet, method: str) -> Solver:

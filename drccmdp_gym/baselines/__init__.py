@@ -9,8 +9,8 @@ from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.randomness.streams import stream
 from planners import AmbiguitySet, KnownMoments, SampleCVaR, checks
+from planners.arguments import DEFAULT_EPSILON
 from planners.extras import optional_module
-from planners.planning import DEFAULT_EPSILON
 
 
 def train_baseline(

@@ -16,7 +16,8 @@ from drccmdp_gym.files.plans import plan_fields, save_plan
 from drccmdp_gym.files.text import split_title
 from planners import MDP, Expectation, Log, Plan, calibrate, plan, plan_from_log
 from planners.ambiguity.named import NAMED_SETS, named_set
-from planners.planning import DEFAULT_TIME_LIMIT, DEFAULT_TOLERANCE, METHODS
+from planners.arguments import DEFAULT_TIME_LIMIT, DEFAULT_TOLERANCE
+from planners.planning import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

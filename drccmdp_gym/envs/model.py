@@ -8,8 +8,8 @@ from drccmdp_gym.envs.layers import clone, layers
 from drccmdp_gym.envs.tabular import RandomRewardEnv
 from drccmdp_gym.envs.weights import RandomWeights, vector_reward_space
 from planners import MDP, AmbiguitySet
+from planners.arguments import checked_set
 from planners.distributions import Distribution
-from planners.planning import checked_set
 from planners.reward_space import FeatureSpace, RewardSpace
 
 NO_TABLE = "the environment has no transition table"

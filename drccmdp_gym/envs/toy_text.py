@@ -12,7 +12,7 @@ from drccmdp_gym.envs.layers import is_bystander, layers
 from drccmdp_gym.envs.p_table import Table, ids_of, transition_table
 from planners import MDP, checks
 from planners.arrays import Array
-from planners.mdp import expected_rewards
+from planners.layouts import expected_rewards
 
 _ACTION_NAMES = {
     "FrozenLakeEnv": ("left", "down", "right", "up"),

@@ -16,7 +16,7 @@ from drccmdp_gym.evaluation.pool import Pool, source_for
 from drccmdp_gym.evaluation.statistics import highest_mean
 from drccmdp_gym.randomness.streams import stream
 from planners import AmbiguitySet, NoGuaranteeError, checks
-from planners.planning import DEFAULT_EPSILON, epsilon_for
+from planners.arguments import DEFAULT_EPSILON, epsilon_for
 
 _RESAMPLES = 100
 # A pool grows until the guarantee's standard error is this share of the rewards' deviation.

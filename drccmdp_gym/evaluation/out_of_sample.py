@@ -27,8 +27,8 @@ from drccmdp_gym.evaluation.statistics import (
 from drccmdp_gym.evaluation.stepped import Stepped
 from drccmdp_gym.randomness.streams import stream
 from planners import checks
+from planners.arguments import DEFAULT_EPSILON, epsilon_for
 from planners.arrays import Array
-from planners.planning import DEFAULT_EPSILON, epsilon_for
 
 METHODS = ("rollout", "exact")
 Seed = int | np.random.Generator | None
@@ -80,7 +80,9 @@ def evaluate(
     """
     plan = plan_of(agent)
     if threshold is None:
-        threshold = math.nan if plan is None else plan.value
+        # A promise about the mean return says nothing of how often a draw reaches it.
+        is_about_mean = plan is not None and plan.status == "estimated" and plan.epsilon is None
+        threshold = math.nan if plan is None or is_about_mean else plan.value
     else:
         threshold = checks.number("threshold", threshold)
     test = OutOfSampleTest(

@@ -20,9 +20,9 @@ from drccmdp_gym.randomness.global_state import private_global_state
 from drccmdp_gym.randomness.streams import stream
 from planners import AmbiguitySet, Plan, calibrate, checks, plan, plan_from_log
 from planners.ambiguity.named import NAMED_SETS
+from planners.arguments import DEFAULT_TIME_LIMIT
 from planners.calibration import size_parameter
 from planners.extras import optional_module
-from planners.planning import DEFAULT_TIME_LIMIT
 
 CALIBRATED = "calibrated"
 

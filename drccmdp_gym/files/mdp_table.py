@@ -13,7 +13,8 @@ from drccmdp_gym.files.sheet import Sheet, column_key
 from drccmdp_gym.files.sources import Source
 from planners import MDP, checks
 from planners.arrays import Array, Mask
-from planners.mdp import MAX_PAIRS, Label, expected_rewards
+from planners.layouts import expected_rewards
+from planners.mdp import MAX_PAIRS, Label
 
 PROBABILITY = spellings("probability prob chance") | {"p", "pr", "probabilities"}
 PROBABILITY |= spellings("probability prob", "transition")

@@ -2,6 +2,7 @@
 
 import base64
 import re
+import textwrap
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -62,11 +63,12 @@ def write(
     versions: dict[str, Any],
 ) -> None:
     sections, caption = _sections(summary), _CAPTION
+    caveat = ""
     if logged := dict.fromkeys(m.name for m in study.methods if isinstance(m, LogPlanner)):
-        caption += (
-            f" Planned from a log of random steps: {', '.join(logged)}. Those promises are "
-            "estimated, with a confidence that is measured, not proven."
+        caveat = (
+            f" From a log, with a confidence that is measured, not proven: {', '.join(logged)}."
         )
+        caption += caveat
     if study.holds_out:
         caption += (
             " Each seed fits to some of the samples, and scores on the held-out rest. All seeds "
@@ -75,7 +77,7 @@ def write(
         )
     epsilon, n_samples = study.focus
     found = findings(results, epsilon, n_samples)
-    scope = f"These are for epsilon {epsilon:g} and {data_of(n_samples)}. {RULE}"
+    scope = f"These are for epsilon {epsilon:g} and {data_of(n_samples)}. {RULE}{caveat}"
     write_atomically(directory / "summary.md", _markdown(found, scope, sections, caption))
     write_atomically(directory / "summary.tex", _latex(sections, caption))
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
@@ -89,7 +91,7 @@ def write(
             header=_HEADER,
             caption=caption,
             sections=sections,
-            figures=draw(directory / "figures", Figures(study, done, summary)),
+            figures=draw(directory / "figures", Figures(study, done, summary), caveat),
             failures=failures,
             versions=versions,
         )
@@ -97,7 +99,7 @@ def write(
     write_atomically(directory / "report.html", page)
 
 
-def draw(folder: Path, figures: Figures) -> list[tuple[str, str]]:
+def draw(folder: Path, figures: Figures, caveat: str) -> list[tuple[str, str]]:
     """Save each figure, and return its caption with its PNG in base 64."""
     folder.mkdir(exist_ok=True)
     drawn = []
@@ -105,6 +107,8 @@ def draw(folder: Path, figures: Figures) -> list[tuple[str, str]]:
         draw = getattr(figures, name)
         with house_style():
             figure = draw()
+            if figure and caveat:
+                figure.suptitle(f"{figure.get_suptitle()}\n{textwrap.fill(caveat.strip(), 100)}")
             files = {kind: figure and encode(figure, kind) for kind in ("pdf", "png")}
         for kind, content in files.items():
             if content:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from planners import checks
 from planners.ambiguity.base import AmbiguitySet
+from planners.arguments import DEFAULT_EPSILON, checked_set, epsilon_for, table_or_plan
 from planners.arrays import Array, Indices, Mask
 from planners.features import FeatureMap
 from planners.labels import is_pandas
@@ -18,7 +19,7 @@ from planners.logs.evidence import Evidence, Rows, rows_of
 from planners.logs.log import Log
 from planners.logs.policy import cautious_policy
 from planners.logs.promise import Outlook, Question
-from planners.planning import DEFAULT_EPSILON, Plan, checked_set, epsilon_for, table_or_plan
+from planners.plans import Plan
 
 # Which of every ten units choose the policy. A pair's only visit goes to the promise.
 _CHOOSES = np.isin(np.arange(10), (1, 3, 6, 8))

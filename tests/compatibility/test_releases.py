@@ -88,3 +88,12 @@ def test_a_released_study_runs_again_in_its_folder_and_loses_no_cell(tmp_path):
     np.testing.assert_allclose(
         new.results.promise[planned], old.results.promise[planned], rtol=1e-5
     )
+
+
+def test_a_plan_of_version_2_opens_whole():
+    stored = json.loads((FIXTURES / "plan_v2.json").read_text())
+    opened = load_plan(FIXTURES / "plan_v2.json")
+    for name in ("policy", "occupancy", "value", "status", "method", "seconds", "notes"):
+        np.testing.assert_array_equal(getattr(opened, name), stored[name])
+    assert (stored["version"], opened.upper_bound) == (2, np.inf)
+    assert opened.labels == (tuple(stored["states"]), tuple(stored["actions"]))

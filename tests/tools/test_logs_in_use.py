@@ -241,3 +241,11 @@ def test_a_logs_known_rewards_come_with_its_features():
 def test_names_that_look_alike_are_pointed_out():
     with pytest.warns(UserWarning, match="'worn' and 'WORN' count as two different states"):
         read_log(pd.DataFrame({"s": ["worn"], "a": 0, "r": 1, "next_s": "WORN"}))
+
+
+@pytest.mark.filterwarnings("ignore:Up to")
+def test_a_promise_about_the_mean_is_not_tested_as_a_rate(machine):
+    result = plan_from_log(collect_log(machine, 2000), 0.85)
+    found = evaluate(result, machine, method="exact")
+    assert np.isnan(found.satisfaction)
+    assert found.mean >= result.value

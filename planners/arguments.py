@@ -1,0 +1,82 @@
+"""The arguments that the entry points share: their defaults, and errors that name the mistake."""
+
+import warnings
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from planners import checks
+from planners.ambiguity.base import AmbiguitySet
+from planners.mdp import MDP
+from planners.plans import Plan
+
+
+class Default(float):
+    """A number that shows that the caller gave none."""
+
+
+DEFAULT_EPSILON, DEFAULT_TIME_LIMIT = Default(0.1), Default(60.0)
+DEFAULT_TOLERANCE = 1e-6
+
+
+def epsilon_for(policy: object, epsilon: float) -> float:
+    """``epsilon``, with a warning if it is only the default and a plan was made for another."""
+    own = policy.epsilon if isinstance(policy, Plan) else None
+    if isinstance(epsilon, Default) and own not in (None, epsilon):
+        warnings.warn(
+            f"this plan was made for epsilon {own:g}, but the default {epsilon:g} is used here. "
+            f"Pass epsilon={own:g}, or whichever you mean",
+            stacklevel=3,
+        )
+    return checks.risk_level(epsilon)
+
+
+def table_or_plan(policy: ArrayLike | Plan) -> Any:
+    if callable(policy) or hasattr(policy, "predict"):
+        raise ValueError(
+            f"this takes a table of probabilities or a Plan, and got a {type(policy).__name__}. "
+            "For a model or any other agent, use drccmdp_gym.certify_agent(agent, env, ambiguity), "
+            "or get its table from drccmdp_gym.policy_of(agent, env)"
+        )
+    return policy
+
+
+def fitted_together(mdp: MDP, ambiguity: AmbiguitySet) -> tuple[MDP, AmbiguitySet]:
+    """The MDP without the actions that the set bans, and the set checked and in its order."""
+    mdp, ambiguity = checked_mdp(mdp), checked_set(ambiguity)
+    if mdp.features is None and ambiguity.faulty.any() and ambiguity.banned.any():
+        sources = mdp.pair_space.sources("the set", ambiguity.layout)
+        banned = ambiguity.banned if sources is None else ambiguity.banned[sources] & (sources >= 0)
+        mdp = mdp.replaced(available=mdp.available & ~banned.reshape(mdp.shape))
+    return mdp, ambiguity.fitted(mdp)
+
+
+def checked_mdp(mdp: object) -> MDP:
+    if isinstance(mdp, MDP):
+        return mdp
+    hint = "Build one with MDP(transitions, discount)"
+    if isinstance(mdp, tuple):
+        hint = "read_mdp and mdp_from_env give two things: mdp, mean = read_mdp(...)"
+    elif hasattr(mdp, "unwrapped"):
+        hint = "An environment's is env.get_wrapper_attr('mdp'), or mdp_from_env(env, discount)[0]"
+    elif isinstance(mdp, AmbiguitySet | Plan):
+        hint = "The MDP comes first"
+    elif hasattr(mdp, "next_states"):
+        hint = "For a log, use plan_from_log or certify_from_log"
+    raise ValueError(f"mdp must be an MDP, and got a {type(mdp).__name__}. {hint}")
+
+
+def checked_set(ambiguity: object) -> AmbiguitySet:
+    if isinstance(ambiguity, AmbiguitySet):
+        return ambiguity
+    hint = "For samples use KnownMoments.from_samples(samples), and for means Expectation(mean)"
+    if isinstance(ambiguity, str):
+        hint = "Names are for commands, compare and calibrate"
+    elif isinstance(ambiguity, type):
+        hint = f"Call it with your data, as in {ambiguity.__name__}.from_samples(samples)"
+    elif hasattr(ambiguity, "sample"):
+        hint = "For a distribution, use KnownMoments(rewards.mean, rewards.covariance)"
+    raise ValueError(
+        "ambiguity must be a set, such as KnownMoments(mean, covariance), and got a "
+        f"{type(ambiguity).__name__}. {hint}"
+    )
