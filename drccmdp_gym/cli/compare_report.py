@@ -154,7 +154,7 @@ def remarks(rows: list[Row], settings: Settings) -> str:
 def _held_out_note(settings: Settings) -> str:
     text = (
         f"Methods were fitted to {settings.n_samples:,} of your samples, chosen at random, and "
-        f"scored on the other {settings.n_draws:,}."
+        f"scored on {settings.n_draws:,} others."
     )
     # Even with no failure, the interval's lower end is only this root of 2.5%.
     needed = math.ceil(math.log(0.025) / math.log1p(-settings.epsilon))

@@ -72,7 +72,7 @@ def compare(
             ``robust-ppo`` trains.
         n_samples: Give every method so many reward vectors, in place of the true rewards.
         timesteps: For each baseline.
-        n_draws: Fresh reward vectors to test on.
+        n_draws: Fresh reward vectors to test on; or the most held-out samples.
         evaluation: ``"rollout"`` or ``"exact"``. By default rollouts, except in the worst case
             and on ``samples``.
         worst_case: Test each policy on the member of ``ambiguity`` that breaks its promise most.
@@ -253,13 +253,12 @@ def _checked(settings: Settings, env: gym.Env) -> Settings:
     checks.choice("evaluation", settings.evaluation, METHODS)
     n_samples, n_draws = settings.n_samples, checks.count("n_draws", settings.n_draws)
     if settings.holds_out:
-        if settings.attack or n_draws != DEFAULT_DRAWS:
+        if settings.attack:
             raise ValueError(
-                "your samples are tested on their held-out part, so they take no n_draws and no "
-                "worst case"
+                "your samples are tested on their held-out part, and have no worst case"
             )
         n_samples = fitting_size(env, n_samples)
-        n_draws = n_observed(env) - n_samples
+        n_draws = min(n_observed(env) - n_samples, n_draws)
     return replace(
         settings,
         epsilon=checks.risk_level(settings.epsilon),

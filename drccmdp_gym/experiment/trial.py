@@ -100,6 +100,7 @@ class Trial:
             behaviour.model = self.model._replace(rewards=rewards, reward_draw="episode")
         method = "rollout" if behaviour.no_exact_returns else method
         held_out = self.data.held_out
+        held_out = None if held_out is None else held_out[: self.n_draws]
         n_draws = self.n_draws if held_out is None else len(held_out)
         test = OutOfSampleTest(promise, epsilon, n_draws, method, self.seed)
         return replace(test, with_episodes=with_episodes, vectors=held_out).run(behaviour)

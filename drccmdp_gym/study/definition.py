@@ -192,7 +192,7 @@ def _instance(source: dict[str, Any], given: dict[str, Any], folder: Path) -> gy
             if repr(source[key]) != repr(_DEFAULTS[key]):
                 raise ValueError(f"{key} goes with mdp; an environment takes it in env_options")
         return make_env(source["env"], **_table("env_options", source["env_options"]))
-    for key in ("env_options", "tests", "n_draws"):
+    for key in ("env_options", "tests"):
         if given.get(key, _DEFAULTS[key]) != _DEFAULTS[key]:
             raise ValueError(f"{key} does not go with mdp, which is tested on held-out samples")
     files = {

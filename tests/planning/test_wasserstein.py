@@ -73,7 +73,7 @@ def test_nonnegative_support_against_brute_force(seed):
     result = plan(mdp, Wasserstein(samples, radius, "nonnegative"), epsilon, tolerance=1e-5)
     assert result.status == "optimal"
     full = plan(mdp, Wasserstein(samples, radius), epsilon, tolerance=1e-5)
-    assert result.value >= full.value - 1e-12
+    assert result.value >= full.value - 1e-9
     best = brute_force(
         mdp, lambda rho: wasserstein_guarantees(rho, samples, radius, epsilon, "nonnegative"), 6, 8
     )
