@@ -162,7 +162,7 @@ def test_cvar_against_its_definition(seed):
     result = plan(mdp, SampleCVaR(samples), epsilon)
     returns, level = samples @ result.occupancy.ravel(), cp.Variable()
     shortfall = cp.mean(cp.pos(level - returns)) / epsilon
-    assert result.value == pytest.approx(cp.Problem(cp.Maximize(level - shortfall)).solve(cp.HIGHS))
+    assert result.value == pytest.approx(cp.Problem(cp.Maximize(level - shortfall)).solve(cp.SCIPY))
     weights = np.clip(epsilon * len(samples) - np.arange(len(samples)), 0, 1)
     best = brute_force(mdp, lambda rho: np.sort(rho @ samples.T) @ weights / weights.sum())
     assert result.status == "optimal"
