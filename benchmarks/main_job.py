@@ -60,12 +60,11 @@ def _printed(folder: Path, *arguments: str) -> Any:
 def comparing() -> Iterator[Row]:
     command = "-m", "drccmdp_gym", "compare", "--json"
     with _release() as folder:
-        peer, old = timed(partial(_printed, folder, *command))
-    methods = [row["method"] for row in old["rows"]]
-    (ours, new), (alone, serial) = (
-        timed(partial(_printed, _ROOT, *command, *jobs, "--methods", *methods))
-        for jobs in ((), ("--jobs", "1"))
-    )
+        released = partial(_printed, folder, *command)
+        methods = [row["method"] for row in released()["rows"]]
+        current = partial(_printed, _ROOT, *command, "--methods", *methods)
+        (peer, old), (ours, new) = race(released, current, repeats=3)
+    alone, serial = timed(partial(current, "--jobs", "1"))
     for before, after, twin in zip(old["rows"], new["rows"], serial["rows"], strict=True):
         agree(abs(before["promise"] - after["promise"]) < 0.01, f"{after['method']}'s promise")
         agree(after | {"seconds": 0} == twin | {"seconds": 0}, "one job and two")

@@ -93,7 +93,7 @@ class RandomRewardEnv(gym.Env):
             self._move_rng, self._reward_rng = self.np_random.spawn(2)
         self._source.start_episode(self._reward_rng, vector)
         if state is None:
-            state = self._starts.draw(np.zeros(1, np.intp), self._move_rng.random(1)).item()
+            state = self._starts.draw_one(0, self._move_rng.random())
         self._state, self._last = state, None
         return state, {"action_mask": self._masks[state].copy()}
 

@@ -1,5 +1,6 @@
 """Drawing from many rows of a stochastic matrix at once."""
 
+from bisect import bisect_right
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,11 @@ class RowSampler:
         """One row's distribution function and outcomes, as lists for ``bisect``."""
         entries = slice(self._starts[index], self._starts[index + 1])
         return self._cumulative[entries].tolist(), self._outcomes[entries].tolist()
+
+    def draw_one(self, index: int, uniform: float) -> int:
+        """The same as ``draw`` for a single row, without the cost of arrays."""
+        first, end = self._starts.item(index), self._starts.item(index + 1)
+        return self._outcomes.item(bisect_right(self._cumulative, uniform, first, end))
 
     def draw(self, rows: Indices, uniforms: Array) -> Indices:
         """One outcome for each of ``rows``, from uniform numbers in [0, 1)."""

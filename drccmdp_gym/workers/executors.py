@@ -1,5 +1,6 @@
 """Running tasks: here, in local processes, or on Dask. Only the caller touches the disk."""
 
+import gc
 import signal
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -24,6 +25,8 @@ _CONNECT_SECONDS = 10
 # A worker whose caller was killed leaves after this long.
 _IDLE_SECONDS = 60
 _POLL_SECONDS = 0.2
+# At Python's 700, a sixth of the time that importing torch takes goes into looking for garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 # In a local worker, the queue that takes its progress.
 _progress: list[Any] = []
 
@@ -122,6 +125,7 @@ def _in_pool(
 
 def _start_worker(queue: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     queue.cancel_join_thread()  # Nobody may be left to read it.
     _progress.append(queue)
 

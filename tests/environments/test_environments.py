@@ -54,6 +54,16 @@ def test_the_machine_is_the_stored_instance(machine):
     assert (env.mdp.discount, machine.spec.max_episode_steps) == (0.85, 100)
 
 
+def test_starts_follow_the_initial_distribution():
+    initial = np.array([0, 0.5, 0, 0.125, 0.375, 0])
+    mdp = MDP(np.full((6, 1, 6), 1 / 6), 0.9, initial)
+    env = gym.make("RandomRewardMDP-v0", mdp=mdp, mean=np.zeros(6), covariance=1)
+    env.reset(seed=0)
+    shares = np.bincount([env.reset()[0] for _ in range(4000)], minlength=6) / 4000
+    assert shares == pytest.approx(initial, abs=0.025)
+    assert not shares[initial == 0].any()
+
+
 def test_the_machines_options():
     costs = {"revenue": 9, "fixed_cost": 1, "repair_cost": 2, "breakdown_cost": 3, "wear": 1}
     env = make(IDS[0], n_states=2, breakdown_probability=1, repair_success=0.5, initial=1, **costs)
