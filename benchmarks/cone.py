@@ -183,7 +183,7 @@ def sweep() -> Iterator[Row]:
         rows = []
         for place in np.random.default_rng(n_states).permutation(len(grid))[:count]:
             ours, peer, _ = _versus(
-                *factor_instance(n_states, *grid[place]), 3 if count > 54 else 1
+                *factor_instance(n_states, *grid[place]), 7 if count > 54 else 3
             )
             rows.append((peer / ours, ours, peer, grid[place]))
         _, ours, peer, (discount, n_successors, rank, strength, is_signed) = min(rows)

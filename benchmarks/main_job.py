@@ -20,7 +20,6 @@ from drccmdp_gym.randomness.global_state import private_global_state
 
 RELEASE = "c636167"
 _ROOT = Path(__file__).parents[1]
-_TRAINING_STEPS = 60_000
 _EVALUATE = """
 import json, resource, sys, time
 from drccmdp_gym import RandomRewards, evaluate
@@ -89,7 +88,7 @@ class _Idle(gym.Env):
 def training() -> Iterator[Row]:
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    from drccmdp_gym.baselines.algorithms import BASELINES
+    from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
 
     env = gym.make("MachineReplacement-v0")
     train_baseline("ppo", env, 100)
@@ -99,10 +98,10 @@ def training() -> Iterator[Row]:
         with private_global_state(0):
             copies = DummyVecEnv([_Idle] * algorithm.n_envs)
             model = algorithm.load()("MlpPolicy", copies, device="cpu", **algorithm.hyperparameters)
-            model.learn(_TRAINING_STEPS)
+            model.learn(DEFAULT_TIMESTEPS)
 
     for name in ("ppo", "a2c", "dqn", "robust-ppo"):
-        calls = partial(train_baseline, name, env, _TRAINING_STEPS), partial(idle, name)
+        calls = partial(train_baseline, name, env), partial(idle, name)
         (ours, _), (peer, _) = race(*calls, repeats=3)
         work, outcome = (
             f"{name}, against SB3 on an idle environment",

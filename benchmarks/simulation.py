@@ -1,5 +1,6 @@
 """Stepping, evaluating, importing, reading and running studies."""
 
+import compileall
 import math
 import subprocess
 import sys
@@ -74,6 +75,8 @@ def rollouts() -> Iterator[Row]:
 
 
 def importing() -> Iterator[Row]:
+    for package in ("drccmdp_gym", "planners"):  # As pip does, and did for the peers.
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     commands = (
         [sys.executable, "-c", f"import {names}"]
         for names in ("drccmdp_gym", "gymnasium, scipy.sparse")

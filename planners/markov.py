@@ -6,16 +6,16 @@ Otherwise they are factorised, which suits lines and grids. Where the factors wo
 Krylov method is tried first, for a share of the time that they would take.
 """
 
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 from scipy import sparse
-from threadpoolctl import ThreadpoolController
 
 from planners.arrays import Array
 from planners.clock import require_time
+from planners.threads import one_thread
 
 DENSE_STATES = 150
 _SWEEPS_PER_CHECK = 8
@@ -173,8 +173,7 @@ def _krylov(
         if n_steps <= 0 or not error < last_error:
             return None
         last_error, size = error, np.linalg.norm(residual)
-        # Threads that share a short dot product wait milliseconds for each other on a busy machine.
-        with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+        with np.errstate(all="ignore"), one_thread():
             correction, _ = scipy.sparse.linalg.bicgstab(
                 system,
                 residual / size,
@@ -183,11 +182,6 @@ def _krylov(
                 callback=count,
             )
         point = point + size * correction
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _error(residual: Array, point: Array, target: float, use_sum: bool) -> tuple[float, float]:

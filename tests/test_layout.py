@@ -35,7 +35,7 @@ LAYERS = {
         "reward_space matrix_roots",
         "labels",
         "checks promises",
-        "arrays clock errors extras",
+        "arrays clock errors extras threads",
     ],
 }
 RANKS = {

@@ -36,7 +36,7 @@ class Flows:
         self.seconds = 1e-11 * size**3 + 4e-9 * size**2
         self._is_dense, self._has_hubs = size <= _MOST_DENSE, False
         if not is_sparse:
-            self.seconds += 4e-11 * size * self.matrix.size
+            self.seconds += 2e-11 * size * self.matrix.size
         elif size > _ALWAYS_DENSE:
             lengths = np.diff(self.transposed.indptr).astype(float)
             if lengths @ lengths > 1e8:  # Even its pattern is too large to form.
@@ -51,21 +51,24 @@ class Flows:
 
     def factorised(self, weights: Array) -> Callable[[Array], Array]:
         """Raises ``LinAlgError`` where rounding has made the system singular."""
+        if not sparse.issparse(self.matrix):
+            return _cholesky(scipy.linalg.blas.dsyrk(1, self.matrix * np.sqrt(weights)))
         matrix = self.matrix.copy()
-        if sparse.issparse(matrix):
-            matrix.data *= weights[matrix.indices]
-        else:
-            matrix *= weights
+        matrix.data *= weights[matrix.indices]
         system = matrix @ self.transposed
-        if self._is_dense or not sparse.issparse(system):
-            system = system.toarray() if sparse.issparse(system) else system
-            system[np.diag_indices(len(system))] *= 1 + 1e-14
-            root, failed = scipy.linalg.lapack.dpotrf(system.T, overwrite_a=True, clean=False)
-            if failed:
-                raise np.linalg.LinAlgError
-            return lambda sides: scipy.linalg.lapack.dpotrs(root, sides)[0]
+        if self._is_dense:
+            return _cholesky(system.toarray().T)
         options = ORDER_FOR_GRIDS | ({"permc_spec": "COLAMD"} if self._has_hubs else {})
         try:
             return scipy.sparse.linalg.splu(sparse.csc_array(system), **options).solve
         except RuntimeError:
             raise np.linalg.LinAlgError from None
+
+
+def _cholesky(system: Array) -> Callable[[Array], Array]:
+    """It reads the upper triangle, and overwrites it."""
+    system.flat[:: len(system) + 1] *= 1 + 1e-14
+    root, failed = scipy.linalg.lapack.dpotrf(system, overwrite_a=True, clean=False)
+    if failed:
+        raise np.linalg.LinAlgError
+    return lambda sides: scipy.linalg.lapack.dpotrs(root, sides)[0]

@@ -1,6 +1,7 @@
 """The cone program by interior points, for the instances on which columns converge slowly."""
 
 import math
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +14,11 @@ from planners.solvers.central_path import central_path
 from planners.solvers.flow_systems import Flows
 from planners.solvers.occupancies import answer_from, occupancy_of, occupancy_program, policy_from
 from planners.solvers.problem import Answer, Problem
+from planners.threads import one_thread
 
 _USUAL_STEPS = 15
+# A factorisation of fewer seconds than this loses more to threads than it gains.
+_WORTH_THREADS = 0.3
 _MOST_PAIRS, _MOST_ENTRIES = 200_000, 2e7
 
 
@@ -75,12 +79,13 @@ class Interior:
         uniform = policy_from(mdp, np.zeros(mdp.n_pairs))
         visits = mdp.chain(uniform).occupancy(mdp.initial, 0.1 / (1 - mdp.discount))
         start = ((visits[:, None] * uniform).ravel()[pairs] + 1 / len(pairs)) / 2
-        for point in central_path(self._flows, cone.mean[pairs] / problem.unit, risk, start):
-            occupancy[pairs], dual = point.occupancy, point.cone_dual[1:]
-            # The bound takes the worst state's error, so the mean error must be far smaller.
-            is_close = point.gap <= problem.tolerance / 100
-            if is_close or problem.seconds_left < 2 * self._flows.seconds:
-                break
+        with one_thread() if self._flows.seconds < _WORTH_THREADS else nullcontext():
+            for point in central_path(self._flows, cone.mean[pairs] / problem.unit, risk, start):
+                occupancy[pairs], dual = point.occupancy, point.cone_dual[1:]
+                # The bound takes the worst state's error, so the mean error must be far smaller.
+                is_close = point.gap <= problem.tolerance / 100
+                if is_close or problem.seconds_left < 2 * self._flows.seconds:
+                    break
         reward = cone.mean.copy()
         reward[pairs] += problem.unit * risk.from_latent(dual / np.maximum(np.linalg.norm(dual), 1))
         return occupancy, reward
