@@ -102,7 +102,7 @@ def training() -> Iterator[Row]:
 
     for name in ("ppo", "a2c", "dqn", "robust-ppo"):
         calls = partial(train_baseline, name, env), partial(idle, name)
-        (ours, _), (peer, _) = race(*calls, repeats=3)
+        (ours, _), (peer, _) = race(*calls, repeats=5)
         work, outcome = (
             f"{name}, against SB3 on an idle environment",
             f"{ours / peer:.2f}× the time",

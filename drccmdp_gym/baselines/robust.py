@@ -45,7 +45,7 @@ class RobustVecEnv(Copies):
         limit = math.ceil(_HORIZONS / (1 - model.discount))
         length = min(limit, limits_of(env, "registered").kept or limit)
         for place, view in enumerate(self._views, 1):
-            view.tap.vector = self._centre
+            view.tap.vector, view.tap.records_moves = self._centre, True
             # Staggered, so that every batch holds some starts.
             view.limit, view.next_limit = limit, math.ceil(length * place / n_envs)
         super().__init__(self._views)

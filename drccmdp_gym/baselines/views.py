@@ -27,6 +27,7 @@ class TrainingView(gym.Wrapper):
     def __init__(self, stage: Stage, shift: float, scale: float, limit: float) -> None:
         super().__init__(stage.env)
         self.tap, self._shift, self.scale = stage.tap, shift, scale
+        self.tap.records_moves = False
         self._read_mask = mask_reader(stage.env)
         #: The step at which episodes are truncated, and the one at which the next one is.
         self.limit = self.next_limit = limit

@@ -47,6 +47,8 @@ class Tap(gym.Wrapper):
         #: (S, A): the action to play in place of each one, if any is to be replaced.
         self.substitutes: Indices | None = None
         self.state = -1
+        #: A learner that reads no moves turns this off, for speed.
+        self.records_moves = True
         #: The steps and resets since the reader last cleared them.
         self.moves: list[Move] = []
         self.resets: list[dict[str, Any] | None] = []
@@ -73,17 +75,20 @@ class Tap(gym.Wrapper):
         mdp, state = self._mdp, self.state
         if mdp is None:
             _, reward, terminated, _, info = outcome = self.env.step(action)
-            features = info["features"].copy()
-            paid = float(reward if self.vector is None else features @ self.vector)
-            self.moves.append(Move(-1, -1, -1, paid, bool(terminated), features))
+            if self.records_moves:
+                features = info["features"].copy()
+                paid = float(reward if self.vector is None else features @ self.vector)
+                self.moves.append(Move(-1, -1, -1, paid, bool(terminated), features))
             return outcome
         played = action if self.substitutes is None else self.substitutes.item(state, action)
         after, reward, terminated, truncated, info = self.env.step(played)
-        self.state, pair = int(after), state * mdp.n_actions + int(played)
+        self.state = int(after)
         # An environment made from a bare MDP walks into its terminal state, and does not stop.
         terminated = terminated or self.state >= mdp.n_observed_states
-        paid = float(reward) if self.vector is None else mdp.feature_map.reward(pair, self.vector)
-        self.moves.append(Move(state, int(action), pair, paid, bool(terminated)))
+        if self.records_moves:
+            pair, vector = state * mdp.n_actions + int(played), self.vector
+            paid = float(reward) if vector is None else mdp.feature_map.reward(pair, vector)
+            self.moves.append(Move(state, int(action), pair, paid, bool(terminated)))
         return after, reward, terminated, truncated, info
 
 
