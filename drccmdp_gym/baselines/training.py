@@ -6,11 +6,13 @@ from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
 from drccmdp_gym.baselines.algorithms import Algorithm
 from drccmdp_gym.baselines.copies import Copies
 from drccmdp_gym.baselines.robust import RobustVecEnv
+from drccmdp_gym.baselines.truncations import SharedTailValues
 from drccmdp_gym.baselines.views import views_of
 from drccmdp_gym.envs.model import model_of
 from drccmdp_gym.randomness.global_state import private_global_state
@@ -63,7 +65,10 @@ def train(
     sb3_seed = int(stream(seed, "baseline").integers(2**31))
     with private_global_state(sb3_seed):
         model = algorithm.load()(policy, copies, seed=sb3_seed, **settings)
-        model.learn(timesteps, callback=on_progress and _Progress(on_progress, timesteps))
+        callbacks: list[BaseCallback] = [_Progress(on_progress, timesteps)] if on_progress else []
+        if isinstance(model, OnPolicyAlgorithm):
+            callbacks.append(SharedTailValues())
+        model.learn(timesteps, callback=callbacks)
     return model
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from drccmdp_gym import compare, run_study
+from drccmdp_gym import compare, run_study, train_baseline
 from drccmdp_gym.baselines.copies import Copies
 from drccmdp_gym.baselines.views import views_of
 from drccmdp_gym.envs.making import make_env
@@ -44,6 +44,28 @@ def test_the_copies_step_as_sb3s_own_do(name):
         (*found, infos), (*expected, wanted) = ours.step(actions), theirs.step(actions)
         np.testing.assert_array_equal(found, expected)
         assert [infos[i] for i in np.flatnonzero(found[2])] == [x for x in wanted if len(x) > 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "env_id"),
+    [
+        ("a2c", "MachineReplacement-v0"),
+        ("robust-ppo", "MachineReplacement-v0"),
+        ("maskable-ppo", "FrozenLake-v1"),
+    ],
+)
+def test_shared_tail_values_train_as_sb3s_own_do(name, env_id, monkeypatch):
+    from drccmdp_gym.baselines.truncations import SharedTailValues
+
+    def weights():
+        env = gym.wrappers.TimeLimit(make_env(env_id), 7)
+        return train_baseline(name, env, 4096).policy.parameters_to_vector()
+
+    ours = weights()
+    monkeypatch.setattr(SharedTailValues, "_value", lambda *_: 0)
+    assert not np.array_equal(ours, weights())
+    monkeypatch.setattr(SharedTailValues, "_on_step", lambda _: True)
+    np.testing.assert_array_equal(ours, weights())
 
 
 def test_a_terminal_gets_the_planners_before_training_starts(cli, capsys, monkeypatch):
