@@ -176,17 +176,20 @@ def strong_factors() -> Iterator[Row]:
     yield ratio_row("strong factors of mixed sign, 800 states", ours, peer, 3)
 
 
+def _raced(n_states: int, case: tuple, repeats: int) -> tuple[float, float, float, tuple]:
+    ours, peer, _ = _versus(*factor_instance(n_states, *case), repeats)
+    return peer / ours, ours, peer, case
+
+
 def sweep() -> Iterator[Row]:
     """The worst of every combination at the small sizes, and of some at the large ones."""
     grid = list(itertools.product((0.5, 0.9, 0.999), (1, 2, 10), (1, 20, 60), (0.1, 3), (0, 1)))
     for n_states, count in ((5, 108), (30, 108), (200, 54), (800, 18)):
-        rows = []
-        for place in np.random.default_rng(n_states).permutation(len(grid))[:count]:
-            ours, peer, _ = _versus(
-                *factor_instance(n_states, *grid[place]), 7 if count > 54 else 3
-            )
-            rows.append((peer / ours, ours, peer, grid[place]))
-        _, ours, peer, (discount, n_successors, rank, strength, is_signed) = min(rows)
+        places = np.random.default_rng(n_states).permutation(len(grid))[:count]
+        rows = sorted(_raced(n_states, grid[place], 3) for place in places)
+        # The least of many short timings is mostly bad luck, so the worst are timed at length.
+        again = [_raced(n_states, row[-1], 25 if n_states < 800 else 3) for row in rows[:8]]
+        _, ours, peer, (discount, n_successors, rank, strength, is_signed) = min(again)
         work = (
             f"the worst of {count} at {n_states} states: discount {discount}, out-degree "
             f"{n_successors}, {rank} {'signed' if is_signed else 'positive'} factors of {strength}"
