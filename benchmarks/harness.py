@@ -1,15 +1,18 @@
 """Timing, memory and instances."""
 
+import compileall
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
 
 T = TypeVar("T")
+ROOT = Path(__file__).parents[1]
 
 
 class Row(NamedTuple):
@@ -60,6 +63,12 @@ def peak_gigabytes() -> float:
     """This process's peak. Each benchmark has a process to itself."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def compile_source(folder: Path) -> None:
+    """Write its bytecode, as pip does for an installed package."""
+    for package in ("drccmdp_gym", "planners"):
+        compileall.compile_dir(folder / package, quiet=1)
 
 
 def agree(condition: bool, what: str) -> None:

@@ -14,12 +14,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks.harness import Row, agree, duration, race, ratio_row, timed
+from benchmarks.harness import ROOT, Row, agree, compile_source, duration, race, ratio_row, timed
 from drccmdp_gym import train_baseline
 from drccmdp_gym.randomness.global_state import private_global_state
 
 RELEASE = "c636167"
-_ROOT = Path(__file__).parents[1]
 _EVALUATE = """
 import json, resource, sys, time
 from drccmdp_gym import RandomRewards, evaluate
@@ -42,12 +41,14 @@ print(json.dumps([sorted(times)[repeats // 2], memory, found.satisfaction]))
 @contextmanager
 def _release() -> Iterator[Path]:
     """A folder with its source. Python prefers the folder that it starts in."""
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=_ROOT)
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
     with (
         tempfile.TemporaryDirectory() as folder,
         tarfile.open(fileobj=io.BytesIO(archive)) as files,
     ):
         files.extractall(folder, filter="data")
+        for source in (Path(folder), ROOT):
+            compile_source(source)
         yield Path(folder)
 
 
@@ -61,7 +62,7 @@ def comparing() -> Iterator[Row]:
     with _release() as folder:
         released = partial(_printed, folder, *command)
         methods = [row["method"] for row in released()["rows"]]
-        current = partial(_printed, _ROOT, *command, "--methods", *methods)
+        current = partial(_printed, ROOT, *command, "--methods", *methods)
         (peer, old), (ours, new) = race(released, current, repeats=3)
     alone, serial = timed(partial(current, "--jobs", "1"))
     for before, after, twin in zip(old["rows"], new["rows"], serial["rows"], strict=True):
@@ -122,19 +123,17 @@ def evaluating() -> Iterator[Row]:
     with _release() as folder:
         for name in machines:
             (ours, _, rate), (peer, _, old) = (
-                _evaluated(x, name, repeats=3) for x in (_ROOT, folder)
+                _evaluated(x, name, repeats=3) for x in (ROOT, folder)
             )
             agree(abs(rate - old) < 0.01, "the rates")
             yield ratio_row(f"evaluate on {name}, against {RELEASE}", ours, peer, 10)
     for discount in (0.999, 0.9999):
         names = *machines, "BusEngineReplacement-v0"
-        seconds = max(_evaluated(_ROOT, name, discount=discount)[0] for name in names)
+        seconds = max(_evaluated(ROOT, name, discount=discount)[0] for name in names)
         work = f"evaluate at discount {discount}, the slowest of three environments"
         yield Row(work, duration(seconds), "not run", "", "10 s", seconds < 10)
     for name in (machines[0], "Taxi-v4"):
-        (usual, little, _), (seconds, much, _) = (
-            _evaluated(_ROOT, name, n) for n in (10**4, 10**5)
-        )
+        (usual, little, _), (seconds, much, _) = (_evaluated(ROOT, name, n) for n in (10**4, 10**5))
         work, outcome = (
             f"evaluate on {name}, 100,000 draws against 10,000",
             f"{much:.2f} GB against {little:.2f}",

@@ -1,6 +1,5 @@
 """Stepping, evaluating, importing, reading and running studies."""
 
-import compileall
 import math
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from benchmarks.harness import Row, agree, duration, race, ratio_row, timed
+from benchmarks.harness import ROOT, Row, agree, compile_source, duration, race, ratio_row, timed
 from drccmdp_gym import PolicyAgent, evaluate, read_mdp, read_samples, run_study
 from planners import MDP, Gaussian, plan
 
@@ -75,8 +74,7 @@ def rollouts() -> Iterator[Row]:
 
 
 def importing() -> Iterator[Row]:
-    for package in ("drccmdp_gym", "planners"):  # As pip does, and did for the peers.
-        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
+    compile_source(ROOT)
     commands = (
         [sys.executable, "-c", f"import {names}"]
         for names in ("drccmdp_gym", "gymnasium, scipy.sparse")
