@@ -83,9 +83,7 @@ def worksheet(
     if title is not None:
         checks.choice(f"sheet of {name}", title, pages)
     found = {
-        own: _Worksheet(
-            f"{name}, sheet {own!r}", pd.DataFrame(list(rows.values()), rows, dtype=object), decimal
-        )
+        own: _Worksheet(f"{name}, sheet {own!r}", _padded(rows), decimal)
         for own, rows in sheets.items()
         if rows
     }
@@ -98,6 +96,12 @@ def worksheet(
             f"sheet={meant[0]!r}, or in a command or a study as '{name}#{meant[0]}'"
         )
     return found[meant[0]]
+
+
+def _padded(rows: dict[int, Any]) -> pd.DataFrame:
+    width = max(map(len, rows.values()))
+    cells = [[*row, *[None] * (width - len(row))] for row in rows.values()]
+    return pd.DataFrame(cells, list(rows), dtype=object)
 
 
 def _filled_rows(page: Any) -> Iterator[tuple[int, list[Any]]]:
