@@ -38,3 +38,24 @@ def warn_of_unpaid_ends(mdp: MDP, rewards: Distribution) -> None:
             "reward is never paid. If it should be, give a horizon",
             stacklevel=3,
         )
+
+
+def warn_of_replaced_means(mdp: MDP, rewards: Distribution) -> None:
+    """Say what outcomes are assumed to pay, if ``rewards`` lack the means of the MDP's table."""
+    outcomes = mdp.outcomes
+    if outcomes is None or outcomes.means is None:
+        return
+    pairs = outcomes.pairs[outcomes.deviations != 0]
+    # With features, the table's rewards are kept as the known part.
+    kept = [] if mdp.features is None else [mdp.known_rewards]
+    for means in (*kept, mdp.feature_map.rewards(rewards.mean)):
+        if np.allclose(means[pairs], outcomes.means[pairs], atol=0):
+            return
+    warnings.warn(
+        "the MDP's table has rewards that depend on how a step turns out, and other rewards take "
+        "the place of their means. A step is assumed to pay its pair's drawn reward, plus what its "
+        "outcome pays above or below the pair's mean in the table. That affects single episodes "
+        "only. If the drawn rewards are all that is paid, use mdp.with_move_rewards(None), or give "
+        "all rows of a pair one reward",
+        stacklevel=3,
+    )

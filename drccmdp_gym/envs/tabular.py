@@ -1,6 +1,7 @@
 """The tabular core. Named environments only build its data."""
 
 from bisect import bisect_right
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,13 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drccmdp_gym.envs import rendering
-from drccmdp_gym.envs.checks import reset_options, unavailable_action, warn_of_unpaid_ends
-from drccmdp_gym.envs.vector import vectorised
+from drccmdp_gym.envs.checks import (
+    reset_options,
+    unavailable_action,
+    warn_of_replaced_means,
+    warn_of_unpaid_ends,
+)
+from drccmdp_gym.envs.vector import move_sampler, vectorised
 from drccmdp_gym.rewards.binding import bind, nominal_of
 from drccmdp_gym.rewards.source import RewardSource
 from drccmdp_gym.rewards.spec import RewardsLike
 from drccmdp_gym.rollout.model import Model, RewardLayer
-from drccmdp_gym.rollout.outcomes import Outcomes
 from drccmdp_gym.rollout.recorder import Transition
 from drccmdp_gym.sampling import RowSampler
 from drccmdp_gym.spaces import OUT_OF_TIME, Action, index_below
@@ -37,6 +42,8 @@ class RandomRewardEnv(gym.Env, RewardLayer):
     ## Rewards
     The pair's known reward, plus its features times the reward vector. Without features, that is
     the vector's entry for the pair. ``options={"reward_vector": w}`` fixes it for one episode.
+    If the MDP was read from a table whose outcomes pay differently, a step also pays what its
+    outcome pays above or below its pair's mean.
 
     ## Episode end
     A horizon terminates it, and so does an absorbing state if there is no discount and no horizon.
@@ -55,8 +62,6 @@ class RandomRewardEnv(gym.Env, RewardLayer):
     """
 
     metadata = rendering.METADATA
-    #: Set by ``bare_env`` for a model whose rewards depend on how a step turns out.
-    outcomes: Outcomes | None = None
     # Class defaults, since older pickles have neither.
     _ends: frozenset[int] = frozenset()
     _time = 0
@@ -85,7 +90,7 @@ class RandomRewardEnv(gym.Env, RewardLayer):
         self.observation_space = gym.spaces.Discrete(mdp.n_states)
         self.action_space = gym.spaces.Discrete(mdp.n_actions)
         self._source = RewardSource(bind(rewards, nominal, mdp.reward_space), reward_draw)
-        self._moves, self._starts = RowSampler(mdp.transitions), RowSampler(mdp.initial[None])
+        self._moves, self._starts = move_sampler(mdp), RowSampler(mdp.initial[None])
         self._rows: dict[int, tuple[list[float], list[int]]] = {}
         self._masks = mdp.available.astype(np.int8)
         self._seeded_from: np.random.Generator | None = None
@@ -94,6 +99,7 @@ class RandomRewardEnv(gym.Env, RewardLayer):
         if mdp.criterion.is_episodic:
             self._ends = frozenset(np.flatnonzero(mdp.absorbing).tolist())
             warn_of_unpaid_ends(mdp, self.rewards)
+        warn_of_replaced_means(mdp, self.rewards)
 
     @property
     def rewards(self) -> Distribution:
@@ -106,7 +112,7 @@ class RandomRewardEnv(gym.Env, RewardLayer):
 
     @property
     def model(self) -> Model:
-        return Model(self.mdp, self.rewards, self.reward_draw, self.mdp.criterion, self.outcomes)
+        return Model(self.mdp, self.rewards, self.reward_draw, self.mdp.criterion)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -134,11 +140,13 @@ class RandomRewardEnv(gym.Env, RewardLayer):
         state, recorder, n_actions = self._state, self.recorder, self.mdp.n_actions
         action = index_below("action", action, n_actions)
         pair = state * n_actions + (action if recorder is None else recorder.played(state, action))
-        cumulative, successors = self._rows.get(pair) or self._load_row(pair)
+        cumulative, moves = self._rows.get(pair) or self._load_row(pair)
         reward = self.mdp.feature_map.reward(pair, self._source.in_force())
-        after = self._state = successors[bisect_right(cumulative, self._move_rng.random())]
-        if self.outcomes is not None:
-            reward += self.outcomes.draw_deviation(pair, after, self._reward_rng)
+        after = move = moves[bisect_right(cumulative, self._move_rng.random())]
+        if (outcomes := self.mdp.outcomes) is not None:
+            after = outcomes.next_states.item(move)
+            reward += outcomes.deviations.item(move)
+        self._state = after
         if state in self._ends:  # The episode began at its end.
             reward = 0.0
         self._last, terminated = (pair, reward), after in self._ends
@@ -177,9 +185,10 @@ class RandomRewardEnv(gym.Env, RewardLayer):
 
 def bare_env(model: Model) -> RandomRewardEnv:
     """A model's table as an environment, with no wrappers."""
-    env = RandomRewardEnv(model.mdp, model.rewards, model.reward_draw)
-    env.outcomes = model.outcomes
-    return env
+    mdp = model.mdp
+    if mdp.outcomes is not None:  # The model's own environment has said what it assumes of them.
+        mdp = mdp.with_outcomes(replace(mdp.outcomes, means=None))
+    return RandomRewardEnv(mdp, model.rewards, model.reward_draw)
 
 
 make_vector = partial(vectorised, RandomRewardEnv)

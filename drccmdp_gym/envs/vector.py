@@ -52,7 +52,7 @@ class TabularVectorEnv(VectorEnv, RewardLayer):
         self.single_action_space = gym.spaces.Discrete(mdp.n_actions)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._moves, self._starts = RowSampler(mdp.transitions), RowSampler(mdp.initial[None])
+        self._moves, self._starts = move_sampler(mdp), RowSampler(mdp.initial[None])
         self._masks = None if mdp.available.all() else mdp.available.astype(np.int8)
         self._seeded_from: np.random.Generator | None = None
         self._ends = mdp.absorbing if mdp.criterion.is_episodic else None
@@ -107,9 +107,13 @@ class TabularVectorEnv(VectorEnv, RewardLayer):
         if self.reward_draw == "step" and self._is_redrawn.any():
             self._redraw(self._is_redrawn)
         rewards = self.mdp.feature_map.rewards_at(pairs, self._vectors, self._rows)
+        after = moves = self._moves.draw(pairs, self._move_rng.random(self.num_envs))
+        if (outcomes := self.mdp.outcomes) is not None:
+            after = outcomes.next_states.take(moves)
+            rewards += outcomes.deviations.take(moves)
         if self._ends is not None:
             rewards[self._ends[self._states] | restarting] = 0
-        self._states = self._moves.draw(pairs, self._move_rng.random(self.num_envs))
+        self._states = after
         self._elapsed += 1
         if n_restarting:
             self._restart(restarting)
@@ -182,6 +186,13 @@ class TabularVectorEnv(VectorEnv, RewardLayer):
                 f"divides {self.num_envs}; got {vectors.shape}"
             )
         return vectors
+
+
+def move_sampler(mdp: MDP) -> RowSampler:
+    """For each pair, it draws a row of ``mdp.outcomes`` if there are any, or else a next state."""
+    if mdp.outcomes is None:
+        return RowSampler(mdp.transitions)
+    return RowSampler(mdp.outcomes.by_pair(mdp.n_pairs))
 
 
 def vectorised(

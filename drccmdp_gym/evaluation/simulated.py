@@ -18,7 +18,7 @@ from drccmdp_gym.rollout.episode_length import (
     weight_left,
 )
 from drccmdp_gym.rollout.model import end_states
-from drccmdp_gym.rollout.outcomes import Outcomes
+from drccmdp_gym.rollout.outcomes import outcomes_of
 from drccmdp_gym.sampling import RowSampler
 from planners.arrays import Array, Indices
 
@@ -44,7 +44,7 @@ class Simulated(EpisodeSource):
                 "play. Give a horizon, or use evaluate with method='exact'"
             )
         self._starts = RowSampler(mdp.initial[None])
-        self._outcomes = outcomes = played.model.outcomes or Outcomes.of(mdp)
+        self._outcomes = outcomes = outcomes_of(mdp)
         chances, sources = outcomes.probabilities, outcomes.pairs
         if policy.ndim == 2:  # One draw picks both the action and its outcome.
             chances, sources = chances * policy.take(sources), sources // mdp.n_actions

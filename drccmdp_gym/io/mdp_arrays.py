@@ -11,6 +11,8 @@ from drccmdp_gym.io import termination
 from drccmdp_gym.io.sources import Source
 from planners import MDP
 from planners.arrays import Array, Mask
+from planners.validation.labels import NO_REWARDS_BY_STEP
+from planners.validation.layouts import rewards_by_move
 from planners.validation.matching import letters
 
 logger = logging.getLogger(__name__)
@@ -51,22 +53,36 @@ def read(source: Source) -> tuple[MDP, Array]:
     transitions, rewards = (arrays[name] for name in names)
     if names[0] == "Q":
         mdp, mean = MDP.from_quantecon(rewards, transitions, discount, **options)
+        paid = mean[mdp.transitions.tocoo().row]
     else:
         if names[0] == "P":
             mdp = MDP.from_mdptoolbox(transitions, discount, **options)
         else:
             mdp = MDP(transitions, discount, **options)
-            rewards = rewards.swapaxes(0, 1) if rewards.ndim == 3 else rewards
-        mean = mdp.mean_rewards(rewards)
+            rewards = _by_action(f"{source.name}: {names[1]}", rewards, mdp)
+        _, mean = rewards_by_move(rewards, mdp.transitions)
         mdp = mdp.replaced(available=mdp.available.ravel() & ~np.isneginf(mean))
-        mean = mdp.pair_space.vector(names[1], mean)
+        paid, mean = rewards_by_move(rewards, mdp.transitions)
+        mean = mdp.pair_space.vector(names[1], np.where(mdp.available.ravel(), mean, 0))
 
     marked = {
         kind: _marked_transitions(source, key, mdp, is_by_action=names[0] == "P")
         for kind, key in flags.items()
     }
     ends = termination.terminated_of(marked, mdp.transitions.nnz)
-    return termination.with_terminal_state(mdp, mean, mdp.transitions.tocoo(), ends)
+    return termination.with_outcomes(mdp, mean, mdp.transitions.tocoo(), paid, ends)
+
+
+def _by_action(name: str, rewards: NDArray, mdp: MDP) -> NDArray:
+    """(S, A, S) rewards as pymdptoolbox's (A, S, S). Those with fewer axes stay as they are."""
+    if rewards.ndim != 3:
+        return rewards
+    if rewards.shape != (*mdp.shape, mdp.n_states):
+        raise ValueError(
+            f"{name} must be (S, A) or (S, A, S), with (S, A) = {mdp.shape}; got {rewards.shape}. "
+            f"If it is (T, S, A): {NO_REWARDS_BY_STEP}"
+        )
+    return rewards.swapaxes(0, 1)
 
 
 def _report_unread(source: Source, keys: set[str]) -> None:

@@ -87,7 +87,7 @@ def read(source: Source, outcome: Label | None) -> tuple[MDP, Array]:
         action_labels=actions,
     )
     mean = expected_rewards(pairs, chances, rewards, n_pairs)
-    return termination.with_terminal_state(mdp, mean, transitions, ends)
+    return termination.with_outcomes(mdp, mean, transitions, rewards, ends)
 
 
 def _terminated(sheet: Sheet, frame: pd.DataFrame, header: list[str], at: dict[str, int]) -> Mask:

@@ -57,7 +57,8 @@ def read_mdp(
             table with the columns state and weight. Uniform by default.
 
     Returns:
-        The MDP, and each pair's mean reward (S·A,), which is zero for an unavailable pair.
+        The MDP, and each pair's mean reward (S·A,), which is zero for an unavailable pair. The MDP
+        keeps what each outcome pays above or below that mean, for the returns of single episodes.
 
     Raises:
         ValueError: If the table is broken or ambiguous. It names the line and the cause. Also if

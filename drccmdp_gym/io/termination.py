@@ -10,6 +10,7 @@ from drccmdp_gym.io.ids import spellings
 from drccmdp_gym.io.sheet import Sheet
 from planners import MDP
 from planners.arrays import Array, Mask
+from planners.core.outcomes import Outcomes
 from planners.validation.layouts import TERMINAL
 
 #: An MDP has this until it is whole. A discount of 1 is refused unless every policy ends, and that
@@ -39,31 +40,37 @@ def terminated_of(flags: dict[str, Mask], size: int) -> Mask:
     return flags.get("terminated", flags.get("done", none) & ~flags.get("truncated", none))
 
 
-def with_terminal_state(
-    mdp: MDP, mean: Array, transitions: sparse.coo_array, ends: Mask
+def with_outcomes(
+    mdp: MDP, mean: Array, moves: sparse.coo_array, rewards: Array, ends: Mask
 ) -> tuple[MDP, Array]:
-    """The MDP and its mean rewards, with a last state that absorbs the episodes that end.
+    """The MDP with what each outcome pays, and with a last state to absorb episodes if any end.
 
-    ``ends`` has a flag for each entry of ``transitions``. If none is set, nothing is added.
+    Args:
+        mdp: The MDP of ``moves``, in which no episode ends.
+        mean: (S·A,) its mean rewards, which are returned with zeros for any added state.
+        moves: (S·A, S) probabilities, with an entry for each outcome.
+        rewards: What each entry pays.
+        ends: Whether each entry ends its episode.
     """
-    if not ends.any():
-        return mdp, mean
-    loops = np.arange(mdp.n_pairs, mdp.n_pairs + mdp.n_actions)
-    pairs = np.append(transitions.row, loops)
-    targets = np.where(ends, mdp.n_states, transitions.col)
-    targets = np.append(targets, np.full(len(loops), mdp.n_states))
-    chances = np.append(transitions.data, np.ones(len(loops)))
-    label = TERMINAL
-    while label in mdp.state_labels:
-        label = f"<{label}>"
-    ending = mdp.replaced(
-        transitions=sparse.coo_array((chances, (pairs, targets))),
-        initial=np.append(mdp.initial, 0),
-        available=np.append(mdp.available, np.ones(len(loops))),
-        state_labels=[*mdp.state_labels, label],
-        terminal=True,
-    )
-    return ending, np.append(mean, np.zeros(len(loops)))
+    if ends.any():
+        loops = np.arange(mdp.n_pairs, mdp.n_pairs + mdp.n_actions)
+        pairs = np.append(moves.row, loops)
+        targets = np.where(ends, mdp.n_states, moves.col)
+        targets = np.append(targets, np.full(len(loops), mdp.n_states))
+        chances = np.append(moves.data, np.ones(len(loops)))
+        moves = sparse.coo_array((chances, (pairs, targets)))
+        mean, rewards = (np.append(each, np.zeros(len(loops))) for each in (mean, rewards))
+        label = TERMINAL
+        while label in mdp.state_labels:
+            label = f"<{label}>"
+        mdp = mdp.replaced(
+            transitions=moves,
+            initial=np.append(mdp.initial, 0),
+            available=np.append(mdp.available, np.ones(len(loops))),
+            state_labels=[*mdp.state_labels, label],
+            terminal=True,
+        )
+    return mdp.with_outcomes(Outcomes.listed(moves, rewards, mean)), mean
 
 
 def require_unpaid_ends(name: str, mdp: MDP, mean: Array) -> None:

@@ -19,7 +19,7 @@ from drccmdp_gym.rollout.linearity import (
 )
 from drccmdp_gym.rollout.loop import Actor, Episode, Masks, RandomActor
 from drccmdp_gym.rollout.model import Model, active_layers, end_states, model_of, reward_layer
-from drccmdp_gym.rollout.outcomes import Outcomes, wrong_move, wrong_start
+from drccmdp_gym.rollout.outcomes import wrong_move, wrong_reward, wrong_start
 from drccmdp_gym.rollout.player import Player, Session
 from drccmdp_gym.spaces import Action, Observation, digest, ids_of
 from planners.arrays import Array
@@ -52,7 +52,7 @@ def sweep(session: Session, env: gym.Env, uses_masks: bool = False) -> list[Epis
 def contradiction(player: Player, episodes: list[Episode], vectors: Array) -> str:
     """How trial episodes start, move, pay or end unlike the table. Empty if they do not."""
     model, limits = model_of(player.env), player.limits
-    mdp, outcomes = model.mdp, model.outcomes or Outcomes.of(model.mdp)
+    mdp = model.mdp
     ends = end_states(mdp)
     for episode in episodes:
         if episode.n_transitions != list(range(1, len(episode.rewards) + 1)):
@@ -69,7 +69,7 @@ def contradiction(player: Player, episodes: list[Episode], vectors: Array) -> st
     return (
         wrong_start(mdp.initial, np.array([episode.transitions[0].state for episode in episodes]))
         or wrong_move(mdp, pairs, next_states)
-        or outcomes.wrong_reward(mdp, pairs, next_states, rewards, np.concatenate(means))
+        or wrong_reward(mdp, pairs, next_states, rewards, np.concatenate(means))
     )
 
 

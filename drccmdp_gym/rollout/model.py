@@ -6,12 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from drccmdp_gym.rollout.layers import is_transparent, layers, steps_as
-from drccmdp_gym.rollout.outcomes import Outcomes
 from drccmdp_gym.rollout.recorder import TransitionRecorder
 from planners import MDP, AmbiguitySet, Criterion
 from planners.arguments import checked_set
 from planners.arrays import Indices, Mask
 from planners.core.distributions import Distribution
+from planners.core.outcomes import Outcomes
 from planners.validation.reward_space import FeatureSpace, RewardSpace
 
 NO_TABLE = "the environment has no transition table"
@@ -23,8 +23,11 @@ class Model(NamedTuple):
     rewards: Distribution
     reward_draw: str
     criterion: Criterion
-    #: Set where what a step pays depends on how it turns out, and not on its pair alone.
-    outcomes: Outcomes | None = None
+
+    @property
+    def outcomes(self) -> Outcomes | None:
+        """Set where what a step pays depends on how it turns out, and not on its pair alone."""
+        return None if self.table is None else self.table.outcomes
 
     @property
     def discount(self) -> float:

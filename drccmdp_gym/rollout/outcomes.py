@@ -1,7 +1,4 @@
-"""Every way in which a step of an MDP can turn out, and a test of played steps against them."""
-
-from dataclasses import dataclass
-from typing import Self
+"""Tests of played steps against the outcomes that an MDP lists."""
 
 import numpy as np
 import scipy
@@ -9,6 +6,7 @@ from scipy import sparse
 
 from planners import MDP
 from planners.arrays import Array, Indices
+from planners.core.outcomes import Outcomes  # Older pickles look for it in this module.
 
 # The chance that a true table is rejected by one of the tests of frequencies.
 _FALSE_ALARM = 1e-9
@@ -16,51 +14,35 @@ _FALSE_ALARM = 1e-9
 _REWARD_TOLERANCE = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """A row for each outcome, sorted by pair and then by next state."""
+def outcomes_of(mdp: MDP) -> Outcomes:
+    """The MDP's outcomes. If its rewards depend on the pair alone, those are its transitions."""
+    if mdp.outcomes is not None:
+        return mdp.outcomes
+    moves = sparse.coo_array(mdp.transitions)
+    pairs, next_states = (each.astype(np.intp) for each in moves.coords)
+    return Outcomes(pairs, next_states, moves.data, np.zeros(moves.nnz))
 
-    pairs: Indices
-    next_states: Indices
-    probabilities: Array
-    #: What an outcome pays beyond its pair's reward. For each pair these average to zero.
-    deviations: Array
 
-    @classmethod
-    def of(cls, mdp: MDP) -> Self:
-        """Those of an MDP whose rewards depend on the pair alone."""
-        moves = sparse.coo_array(mdp.transitions)
-        pairs, next_states = (each.astype(np.intp) for each in moves.coords)
-        return cls(pairs, next_states, moves.data, np.zeros(moves.nnz))
+def wrong_reward(
+    mdp: MDP, pairs: Indices, next_states: Indices, rewards: Array, means: Array
+) -> str:
+    """A played reward that the table cannot explain, in words. Empty if there is none.
 
-    def rows(self, pair: int, next_state: int) -> Indices:
-        first, end = np.searchsorted(self.pairs, [pair, pair + 1])
-        return first + np.flatnonzero(self.next_states[first:end] == next_state)
-
-    def draw_deviation(self, pair: int, next_state: int, rng: np.random.Generator) -> float:
-        rows = self.rows(pair, next_state)
-        if len(rows) > 1:
-            rows = rng.choice(rows, 1, p=self.probabilities[rows] / self.probabilities[rows].sum())
-        return float(self.deviations[rows[0]])
-
-    def wrong_reward(
-        self, mdp: MDP, pairs: Indices, next_states: Indices, rewards: Array, means: Array
-    ) -> str:
-        """A played reward that the table cannot explain, in words. Empty if there is none.
-
-        ``means`` are the played pairs' rewards by the table.
-        """
-        deviations = rewards - means
-        is_listed = np.zeros(len(pairs), dtype=bool)
-        allowed = _REWARD_TOLERANCE * (np.abs(rewards) + np.abs(means))
-        for pair, next_state in set(zip(pairs.tolist(), next_states.tolist(), strict=True)):
-            steps = np.flatnonzero((pairs == pair) & (next_states == next_state))
-            misses = deviations[steps, None] - self.deviations[self.rows(pair, next_state)]
-            is_listed[steps] = np.any(np.abs(misses) <= allowed[steps, None], axis=1)
-        if is_listed.all():
-            return ""
-        step = int(is_listed.argmin())
-        return f"{mdp.describe_pair(int(pairs[step]))} paid {rewards[step]:g}, which is not listed"
+    ``means`` are the played pairs' rewards by the table.
+    """
+    outcomes, deviations = outcomes_of(mdp), rewards - means
+    is_listed = np.zeros(len(pairs), dtype=bool)
+    allowed = _REWARD_TOLERANCE * (np.abs(rewards) + np.abs(means))
+    for pair, next_state in set(zip(pairs.tolist(), next_states.tolist(), strict=True)):
+        rows = slice(*np.searchsorted(outcomes.pairs, [pair, pair + 1]))
+        listed = outcomes.deviations[rows][outcomes.next_states[rows] == next_state]
+        steps = np.flatnonzero((pairs == pair) & (next_states == next_state))
+        misses = deviations[steps, None] - listed
+        is_listed[steps] = np.any(np.abs(misses) <= allowed[steps, None], axis=1)
+    if is_listed.all():
+        return ""
+    step = int(is_listed.argmin())
+    return f"{mdp.describe_pair(int(pairs[step]))} paid {rewards[step]:g}, which is not listed"
 
 
 def wrong_start(initial: Array, starts: Indices) -> str:

@@ -21,10 +21,10 @@ import numpy as np
 
 from drccmdp_gym.rollout.layers import BLIND_TO_REWARDS, is_one_of, is_toy_text, layers
 from drccmdp_gym.rollout.model import RewardLayer
-from drccmdp_gym.rollout.outcomes import Outcomes
 from drccmdp_gym.sampling import RowSampler
 from planners import MDP
 from planners.core.distributions import Distribution
+from planners.core.outcomes import Outcomes
 from planners.validation.reward_space import RewardSpace
 
 #: Objects by their ids.

@@ -125,8 +125,9 @@ class RandomRewards(HorizonWrapper, gym.utils.RecordConstructorArgs, RewardLayer
 
     @property
     def model(self) -> Model:
-        outcomes = self._table.outcomes if self._table.outcomes.deviations.any() else None
-        return Model(self.mdp, self.rewards, self.reward_draw, self.mdp.criterion, outcomes)
+        if "outcomes" not in vars(self.mdp):  # It was pickled before MDPs kept them.
+            self.mdp.outcomes = self._read_again().mdp.outcomes
+        return Model(self.mdp, self.rewards, self.reward_draw, self.mdp.criterion)
 
     @property
     def follows_table(self) -> bool:
@@ -138,8 +139,11 @@ class RandomRewards(HorizonWrapper, gym.utils.RecordConstructorArgs, RewardLayer
     @cached_property
     def _table(self) -> TabularModel:
         """Set when the wrapper is built, but missing from pickles older than 0.3."""
+        return self._read_again()
+
+    def _read_again(self) -> TabularModel:
         initial = self.mdp.initial[: len(self._states)]
-        return read_model(self.env, initial, discount=self.mdp.discount)
+        return read_model(self.env, initial, discount=self.mdp.discount, horizon=self.mdp.horizon)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

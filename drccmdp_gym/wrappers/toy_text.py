@@ -20,12 +20,13 @@ from drccmdp_gym.rollout.layers import (
     names_of,
 )
 from drccmdp_gym.rollout.model import RewardLayer
-from drccmdp_gym.rollout.outcomes import Outcomes, wrong_move, wrong_start
+from drccmdp_gym.rollout.outcomes import wrong_move, wrong_reward, wrong_start
 from drccmdp_gym.spaces import ids_of
 from drccmdp_gym.wrappers.p_table import PTable, contradicted_by, read_p_table, table_owner, through
 from drccmdp_gym.wrappers.random_walk import N_STEPS, RandomWalk
 from planners import MDP
 from planners.arrays import Array, Indices
+from planners.core.outcomes import Outcomes
 from planners.validation import checks
 from planners.validation.labels import is_pandas
 from planners.validation.layouts import expected_rewards
@@ -51,7 +52,6 @@ class TabularModel:
     mdp: MDP
     #: (S·A,) each pair's mean reward.
     mean: Array
-    outcomes: Outcomes
     #: The environment's own numbers for its states.
     states: range
     #: The ``P`` and the start that the environment stated when it was read.
@@ -88,7 +88,8 @@ def mdp_from_env(
         normalize: As for ``MDP``.
 
     Returns:
-        The MDP, and (S·A,) the mean reward of each state and action.
+        The MDP, and (S·A,) the mean reward of each state and action. The MDP keeps what each
+        outcome pays above or below that mean.
 
     Raises:
         ValueError: If there is no table, or a wrapper makes it untrue.
@@ -137,7 +138,7 @@ def read_model(env: gym.Env, initial: Start | None, **settings: Unpack[_Settings
     wrong_pay = ""
     if not any(isinstance(layer, RewardLayer) for layer in above):
         means = model.mean[pairs]
-        wrong_pay = model.outcomes.wrong_reward(model.mdp, pairs, next_states, rewards, means)
+        wrong_pay = wrong_reward(model.mdp, pairs, next_states, rewards, means)
     cause = wrong_move(model.mdp, pairs, next_states)
     if active and (cause or wrong_pay):
         raise contradicted_by(names_of(active), cause or wrong_pay)
@@ -228,8 +229,9 @@ def _model(
     pairs, next_states = rows[:, 0].astype(np.intp), rows[:, 2].astype(np.intp)
     chances, rewards = rows[:, 1], rows[:, 3]
     shape = (len(labels) * n_actions, len(labels))
+    moves = sparse.coo_array((chances, (pairs, next_states)), shape)
     mdp = MDP(
-        sparse.coo_array((chances, (pairs, next_states)), shape),
+        moves,
         initial=initial,
         available=np.bincount(pairs, minlength=shape[0]) > 0,
         state_labels=labels,
@@ -239,12 +241,8 @@ def _model(
         **settings,
     )
     mean = expected_rewards(pairs, chances, rewards, mdp.n_pairs)
-    deviations = np.where(np.isclose(rewards, mean[pairs], 1e-12, 0), 0, rewards - mean[pairs])
-    chances = chances / np.bincount(pairs, chances)[pairs]
-    order = np.lexsort((next_states, pairs))
-    order = order[chances[order] > 0]
-    outcomes = Outcomes(pairs[order], next_states[order], chances[order], deviations[order])
-    return TabularModel(mdp, mean, outcomes, states, stated_table(env), is_known)
+    mdp = mdp.with_outcomes(Outcomes.listed(moves, rewards, mean))
+    return TabularModel(mdp, mean, states, stated_table(env), is_known)
 
 
 def _action_names(env: gym.Env) -> tuple[str, ...] | None:

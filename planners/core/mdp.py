@@ -6,6 +6,7 @@ criterion it sums to one.
 """
 
 import copy
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ from planners.core.criterion import Criterion
 from planners.core.features import FeatureMap
 from planners.core.finite_horizon import forward_pass, require_memory
 from planners.core.markov import DENSE_STATES, Chain
+from planners.core.outcomes import Outcomes
 from planners.core.termination import endless_loop, sure_successors
 from planners.validation import layouts, mdp_inputs, policies
 from planners.validation.labels import PandasTable, axis_labels, is_pandas
@@ -85,6 +87,8 @@ class MDP:
     # As they were given. An MDP that an older version pickled has neither.
     horizon: int | None = None
     _normalize: bool | None = None
+    #: What each outcome of a step pays beyond its pair's reward. None if they all pay the same.
+    outcomes: Outcomes | None = None
 
     def __init__(
         self,
@@ -239,6 +243,9 @@ class MDP:
     def mean_rewards(self, rewards: MatrixLike | Sequence[MatrixLike]) -> Array:
         """Each pair's mean reward (S·A,), from any of pymdptoolbox's layouts.
 
+        Plans need no more. One episode's return also depends on what each move pays, so this warns
+        if a pair's moves pay differently and ``with_move_rewards`` has not kept that.
+
         Args:
             rewards: (S,) on states, (S, A) on pairs, or on moves: (A, S, S), or a list of one
                 (S, S) matrix an action.
@@ -250,12 +257,56 @@ class MDP:
             ValueError: If ``rewards`` has none of those shapes.
 
         Example:
-            >>> MDP(np.full((2, 1, 2), 0.5), 0.9).mean_rewards([[[0, 2], [4, 6]]])
-            array([1., 5.])
+            >>> MDP(np.full((2, 2, 2), 0.5), 0.9).mean_rewards([1, 5])
+            array([1., 1., 5., 5.])
         """
         if is_pandas(rewards):
             return self.pair_space.vector("rewards", rewards)
-        return np.where(self.available.ravel(), layouts.mean_by_pair(rewards, self.transitions), 0)
+        paid, mean = layouts.rewards_by_move(rewards, self.transitions)
+        if self.outcomes is None and self._paying(paid, mean).outcomes is not None:
+            warnings.warn(
+                "these rewards depend on the next state. Their means give the right plans and "
+                "expected returns, but not the spread of one episode's return. To keep that, first "
+                "set mdp = mdp.with_move_rewards(rewards)",
+                stacklevel=2,
+            )
+        return np.where(self.available.ravel(), mean, 0)
+
+    def with_move_rewards(self, rewards: MatrixLike | Sequence[MatrixLike] | None) -> "MDP":
+        """The same MDP, in which a step's reward also depends on its next state.
+
+        In an environment, a step then pays its pair's entry of the reward vector, plus what its
+        move pays above or below the pair's mean. That changes no plan and no expected return.
+
+        Args:
+            rewards: (A, S, S), or a list of one (S, S) matrix an action. None makes all moves of a
+                pair pay the same, also in an MDP that was read from a file.
+
+        Returns:
+            A copy of the MDP. ``mean_rewards`` gives the means that go with it.
+
+        Raises:
+            ValueError: If ``rewards`` has another shape.
+
+        Example:
+            >>> rewards = [[[0, 2], [4, 6]]]
+            >>> MDP(np.full((2, 1, 2), 0.5), 0.9).with_move_rewards(rewards).mean_rewards(rewards)
+            array([1., 5.])
+        """
+        if rewards is None:
+            return self.with_outcomes(None)
+        return self._paying(*layouts.rewards_by_move(rewards, self.transitions))
+
+    def _paying(self, paid: Array, mean: Array) -> "MDP":
+        return self.with_outcomes(Outcomes.listed(self.transitions.tocoo(), paid, mean))
+
+    def with_outcomes(self, outcomes: Outcomes | None) -> "MDP":
+        """The same MDP with these outcomes, which must add up to its transitions."""
+        other = copy.copy(self)
+        other.outcomes = None
+        if outcomes is not None and (offered := outcomes.among(self.available)).deviations.any():
+            other.outcomes = offered
+        return other
 
     def replaced(self, **changes: Any) -> "MDP":
         """The same MDP with some of the constructor's arguments changed."""
@@ -275,7 +326,15 @@ class MDP:
             "known_rewards": self.feature_map.known,
             "feature_labels": _unless_default(self.feature_labels),
         }
-        return MDP(**arguments | changes)
+        other = MDP(**arguments | changes)
+        if self.outcomes is not None and "transitions" in changes:
+            warnings.warn(
+                "with other transitions, the MDP no longer knows what each move pays. Give that "
+                "again by with_move_rewards, if one episode's return matters",
+                stacklevel=2,
+            )
+            return other
+        return other.with_outcomes(self.outcomes)
 
     def __repr__(self) -> str:
         sizes = f"n_states={self.n_states}, n_actions={self.n_actions}"
@@ -351,7 +410,7 @@ class MDP:
     def changed(self, *, feature_map: FeatureMap | None = None, kept: Mask | None = None) -> "MDP":
         """The same transitions with other rewards, or with only the ``kept`` actions."""
         if kept is None:
-            other = copy.copy(self)
+            other = self.with_outcomes(None)
         else:
             other = MDP(
                 self.transitions,
@@ -366,7 +425,7 @@ class MDP:
 
     def with_features(self, features: MatrixLike | None, known_rewards: ArrayLike | None) -> "MDP":
         """The same process with another reward vector, such as a cost's."""
-        other = copy.copy(self)
+        other = self.with_outcomes(None)
         vars(other).pop("reward_space", None)
         other._set_features(features, known_rewards, None)
         return other

@@ -37,10 +37,12 @@ def number(
     )
 
 
-def count(name: str, value: object, minimum: int = 1) -> int:
-    """``value`` as a whole number of at least ``minimum``."""
+def count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
+    """``value`` as a whole number of at least ``minimum``, and at most any ``maximum``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    if maximum is not None and int(value) > maximum:
+        raise ValueError(f"{name} is {int(value):,}, which is over the limit of {maximum:,}")
     return int(value)
 
 

@@ -13,6 +13,10 @@ from planners.validation.matching import Labels, Position, common_order, letters
 
 #: Headers of a column that tells the draws apart.
 DRAW_KEYS = {"draw", "iddraw", "sample", "idsample", "scenario"}
+NO_REWARDS_BY_STEP = (
+    "rewards cannot depend on the step, even under a horizon. Put the time into the state, with "
+    "one state for each step and state"
+)
 _SUMMARY = re.compile(
     r"(grand|sub|overall|sample|column|col|population|arithmetic)?"
     r"(totals?|sums?|means?|averages?|avg|medians?|mode|min(imum|ima)?|max(imum|ima)?|range|count"
@@ -110,6 +114,7 @@ def read_vector(name: str, value: object) -> Labelled:
     if array.ndim not in (1, 2) or array.size == 0:
         message = f"{name} must have shape (S*A,) or (S, A), got {array.shape}"
         if array.ndim == 3:
+            message += f". If it is (T, S, A): {NO_REWARDS_BY_STEP}"
             message += ". For rewards on transitions, (A, S, S), use mdp.mean_rewards"
         raise ValueError(message)
     return Labelled(array.flatten(), Layout(array.shape, entry_labels(value)))

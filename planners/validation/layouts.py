@@ -9,7 +9,7 @@ from scipy import sparse
 
 from planners.arrays import Array, Indices, MatrixLike
 from planners.validation import checks
-from planners.validation.labels import axis_labels, is_pandas
+from planners.validation.labels import NO_REWARDS_BY_STEP, axis_labels, is_pandas
 from planners.validation.matching import order_on_axis
 
 #: The label of a state that is added to absorb the episodes that have ended.
@@ -46,29 +46,32 @@ def by_pair(name: str, by_action: Iterable[MatrixLike]) -> sparse.csr_array:
     return stacked[np.arange(stacked.shape[0]).reshape(len(blocks), -1).T.ravel()]
 
 
-def mean_by_pair(rewards: Any, transitions: sparse.csr_array) -> Array:
-    """(S·A,), from rewards on states, on pairs or on moves."""
+def rewards_by_move(rewards: Any, transitions: sparse.csr_array) -> tuple[Array, Array]:
+    """What each stored entry of ``transitions`` pays, and each pair's mean (S·A,).
+
+    ``rewards`` are on states, on pairs or on moves, in pymdptoolbox's layouts.
+    """
     n_pairs, n_states = transitions.shape
     n_actions = n_pairs // n_states
-    wrong_shape = ValueError(
-        f"rewards must be (S,), (S, A) or (A, S, S), with S = {n_states} and A = {n_actions}"
-    )
+    pairs, targets = transitions.tocoo().coords
+    expected = f"rewards must be (S,), (S, A) or (A, S, S), with S = {n_states} and A = {n_actions}"
     is_list = isinstance(rewards, list | tuple) or getattr(rewards, "dtype", None) == np.dtype("O")
     if not (is_list and any(sparse.issparse(x) or (is_pandas(x) and x.ndim == 2) for x in rewards)):
         rewards = rewards.toarray() if sparse.issparse(rewards) else rewards
         rewards = checks.real_array("rewards", rewards)
         if rewards.shape == (n_states,):
-            return np.repeat(rewards, n_actions)
+            rewards = np.repeat(rewards, n_actions)
         if rewards.shape in ((n_states, n_actions), (n_pairs,)):
-            return rewards.flatten()
-        if rewards.ndim != 3:
-            raise wrong_shape
-    paid = by_pair("rewards", rewards)
-    if paid.shape != transitions.shape:
-        raise wrong_shape
+            return rewards.ravel()[pairs], rewards.flatten()
+        if rewards.shape != (n_actions, n_states, n_states):
+            hint = f". If they are (T, S, A): {NO_REWARDS_BY_STEP}" if rewards.ndim == 3 else ""
+            raise ValueError(f"{expected}; got {rewards.shape}{hint}")
+    table = by_pair("rewards", rewards)
+    if table.shape != transitions.shape:
+        raise ValueError(expected)
     # Only the moves that can happen are read, so that the others may hold anything.
-    pairs, targets = transitions.tocoo().coords
-    return np.asarray(np.bincount(pairs, transitions.data * paid[pairs, targets], n_pairs), float)
+    paid = table[pairs, targets]
+    return paid, np.asarray(np.bincount(pairs, transitions.data * paid, n_pairs), float)
 
 
 def from_listed_pairs(

@@ -21,7 +21,8 @@ def test_other_packages_layouts(tmp_path):
     mean = np.sum(moves * paid, axis=2)
     toolbox = MDP.from_mdptoolbox(moves.swapaxes(0, 1), 0.9)
     for rewards in (paid.swapaxes(0, 1), list(map(sparse.csr_array, paid.swapaxes(0, 1))), mean):
-        assert toolbox.mean_rewards(rewards) == pytest.approx(mean.ravel())
+        paying = toolbox.with_move_rewards(rewards)
+        assert paying.mean_rewards(rewards) == pytest.approx(mean.ravel())
 
     paid[0, mean[0].argmax()] = mean[0, mean[0].argmax()] = -np.inf
     states, actions = (each[::-1] for each in np.nonzero(mean > -np.inf))

@@ -158,7 +158,8 @@ def test_other_packages_tables_follow_their_numbers():
     blocks = [pd.DataFrame(block).iloc[::-1, [1, 2, 0]] for block in MOVES.swapaxes(0, 1)]
     mdp = MDP.from_mdptoolbox(blocks, 0.9)
     np.testing.assert_allclose(mdp.transitions.toarray(), MOVES.reshape(6, 3))
-    np.testing.assert_allclose(mdp.mean_rewards(blocks), (MOVES**2).sum(axis=2).ravel())
+    mean = mdp.with_move_rewards(blocks).mean_rewards(blocks)
+    np.testing.assert_allclose(mean, (MOVES**2).sum(axis=2).ravel())
     _, mean = MDP.from_quantecon(pd.DataFrame(PAID).iloc[::-1, ::-1], MOVES, 0.9)
     assert mean.tolist() == PAID.ravel().tolist()
 
