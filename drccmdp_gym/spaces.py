@@ -1,5 +1,6 @@
 """Reading the members of Gymnasium's spaces."""
 
+import copy
 import hashlib
 import operator
 import struct
@@ -54,10 +55,43 @@ OUT_OF_TIME = "out_of_time"
 COST = "cost"
 
 
+def five_values(result: tuple[Any, ...]) -> StepResult:
+    """A step's result in Gymnasium's form. Safety-Gymnasium's has a cost as the third of six."""
+    if len(result) != 6:
+        return result
+    observation, reward, cost, terminated, truncated, info = result
+    return observation, reward, terminated, truncated, info | {COST: cost}
+
+
 def ids_of(space: gym.Space) -> range:
     """The members of a ``Discrete`` space."""
     assert isinstance(space, gym.spaces.Discrete)
     return range(int(space.start), int(space.start + space.n))
+
+
+def is_shifted(space: gym.Space) -> bool:
+    """Whether a space, or a part of a ``Dict``, numbers its members from another start than 0."""
+    if isinstance(space, gym.spaces.Dict):
+        return any(map(is_shifted, space.values()))
+    return bool(np.any(getattr(space, "start", 0)))
+
+
+def space_from_zero(space: gym.Space) -> gym.Space:
+    """The same space with its members numbered from 0, which SB3 takes for granted."""
+    if not is_shifted(space):
+        return space
+    if isinstance(space, gym.spaces.Dict):
+        return gym.spaces.Dict([(key, space_from_zero(part)) for key, part in space.items()])
+    twin: Any = copy.deepcopy(space)
+    twin.start = 0 * twin.start
+    return twin
+
+
+def member_from_zero(member: Observation, space: gym.Space) -> Observation:
+    """A member of ``space`` as one of ``space_from_zero(space)``."""
+    if isinstance(space, gym.spaces.Dict):
+        return {key: member_from_zero(member[key], part) for key, part in space.items()}
+    return member - space.start if hasattr(space, "start") else member
 
 
 def as_bytes(value: Any) -> bytes:

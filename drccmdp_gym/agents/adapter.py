@@ -9,11 +9,10 @@ import numpy as np
 
 from drccmdp_gym.agents.actors import FunctionActor, TableActor, greedy_table
 from drccmdp_gym.agents.policy_agent import PolicyAgent
-from drccmdp_gym.agents.time_left import space_without_time_left
 from drccmdp_gym.rollout.loop import Actor
 from drccmdp_gym.rollout.model import active_layers, model_of, reward_layer, table_of
 from drccmdp_gym.rollout.references import reachable
-from drccmdp_gym.spaces import indices_below, one_hot_space
+from drccmdp_gym.spaces import indices_below, is_shifted
 from planners import MDP, KnownMoments, Plan
 from planners.arguments import check_empty_rows
 from planners.arrays import Array, one_hot
@@ -43,15 +42,20 @@ def actor_of(agent: Any, env: gym.Env, deterministic: bool | None = None) -> Act
     if is_sb3_model(agent) and origin.startswith(("stable_baselines3.", "sb3_contrib.")):
         from drccmdp_gym.agents.sb3 import ModelActor
 
-        untimed = space_without_time_left(agent.observation_space, env.observation_space)
-        _check_spaces(agent, agent.observation_space if untimed is None else untimed, env)
-        return ModelActor(agent, deterministic, None if untimed is None else _horizon(env))
+        return ModelActor(agent, env, deterministic)
     if isinstance(agent, PolicyAgent) and getattr(call, "__func__", None) is PolicyAgent.predict:
         if deterministic and agent.policy.max(axis=-1).min() < 1:
             _warn_of_flag("a PolicyAgent keeps sampling; build it with greedy=True")
         table = _checked_table(agent.policy, env)
         _check_order(agent, table_of(env))
-        return TableActor(table, env)
+        shifted = next(filter(is_shifted, (env.observation_space, env.action_space)), None)
+        if shifted is None:
+            return TableActor(table, env)
+        warnings.warn(
+            f"a PolicyAgent counts from 0, and is played as it predicts, but the environment has "
+            f"{shifted}. To have the rows and columns count from its start, pass the table itself",
+            stacklevel=2,
+        )
     if callable(call):
         return _function_actor(agent, call, env, deterministic)
     table = _checked_table(agent if _is_named(agent) else getattr(agent, "policy", agent), env)
@@ -76,16 +80,6 @@ def _check_order(agent: PolicyAgent, mdp: MDP | None) -> None:
             "this PolicyAgent's labels list the states or actions in another order than the "
             "environment. Build it with PolicyAgent(policy_of(plan, env))"
         )
-
-
-def _horizon(env: gym.Env) -> int:
-    horizon = None if reward_layer(env) is None else model_of(env).criterion.horizon
-    if horizon is None:
-        raise ValueError(
-            "this model was trained to see the time left, and the environment has no horizon. "
-            "Give it the one that the model trained with"
-        )
-    return horizon
 
 
 def _checked_table(given: Any, env: gym.Env) -> Array:
@@ -152,22 +146,6 @@ def _function_actor(agent: object, call: Any, env: gym.Env, flag: bool | None) -
                 stacklevel=2,
             )
     return actor
-
-
-def _check_spaces(model: Any, own: gym.Space, env: gym.Env) -> None:
-    mdp, given = table_of(env), env.observation_space
-    if own == one_hot_space(given):
-        given = own
-    fits = type(own) is type(given) and own.shape == given.shape
-    if isinstance(own, gym.spaces.Discrete) and isinstance(given, gym.spaces.Discrete):
-        whole = mdp and {mdp.n_states, mdp.n_observed_states}
-        fits = own.n == given.n or {own.n, given.n} == whole
-    if not fits or model.action_space != env.action_space:
-        shown = f"{given.n} states" if isinstance(given, gym.spaces.Discrete) else str(given)
-        raise ValueError(
-            f"the model has the spaces {own} and {model.action_space}, but the environment has "
-            f"{shown} and {env.action_space}. Pass it with the wrappers that the model trained on"
-        )
 
 
 def _warn_of_flag(cause: str) -> None:

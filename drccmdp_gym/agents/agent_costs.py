@@ -14,7 +14,7 @@ from drccmdp_gym.rollout.loop import RandomActor
 from drccmdp_gym.rollout.model import Model, RewardLayer, model_of, reward_layer
 from drccmdp_gym.rollout.player import Player, Session
 from drccmdp_gym.rollout.recorder import TransitionRecorder
-from drccmdp_gym.spaces import COST, Action, Info, Observation, StepResult
+from drccmdp_gym.spaces import COST, Action, Info, Observation, StepResult, five_values
 from drccmdp_gym.wrappers.random_costs import RandomCosts, cost_layer
 from planners.validation import checks
 
@@ -101,7 +101,7 @@ class _PaysCosts(gym.Wrapper, RewardLayer):
         return active if steps_as(self._layer, RandomCosts) else [*active, self._layer]
 
     def step(self, action: Action) -> StepResult:
-        observation, _, terminated, truncated, info = self.env.step(action)
+        observation, _, terminated, truncated, info = five_values(self.env.step(action))
         return observation, -reported_cost(info), terminated, truncated, info
 
 

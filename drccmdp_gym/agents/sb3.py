@@ -9,12 +9,22 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
 from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.vec_env import VecTransposeImage
 
-from drccmdp_gym.agents.time_left import with_time_left
+from drccmdp_gym.agents.time_left import space_without_time_left, with_time_left
 from drccmdp_gym.rollout.loop import Actor, Masks
+from drccmdp_gym.rollout.model import model_of, reward_layer, table_of
 from drccmdp_gym.seeding import private_global_state
-from drccmdp_gym.spaces import Action, Observation
+from drccmdp_gym.spaces import (
+    Action,
+    Observation,
+    is_shifted,
+    member_from_zero,
+    one_hot_space,
+    space_from_zero,
+)
 from planners.arrays import Array, one_hot
 from planners.extras import optional_module
 
@@ -37,14 +47,20 @@ _ALGORITHMS = {
 class ModelActor(Actor):
     """By default an actor-critic samples, and a Q-learner is greedy.
 
-    With a ``horizon``, the model is shown the time left, as it was in training.
+    As in ``train_baseline``, the model counts observations and actions from 0, and is shown the
+    time left if it has an input for that.
     """
 
     batch_size = 64
     substitutes_actions = True
 
-    def __init__(self, model: Any, deterministic: bool | None, horizon: int | None) -> None:
-        self._model, self._state, self.horizon = model, None, horizon
+    def __init__(self, model: Any, env: gym.Env, deterministic: bool | None) -> None:
+        untimed = space_without_time_left(model.observation_space, env.observation_space)
+        _check_spaces(model, model.observation_space if untimed is None else untimed, env)
+        self._model, self._state = model, None
+        self.horizon = None if untimed is None else _horizon(env)
+        self._shifted_space = env.observation_space if is_shifted(env.observation_space) else None
+        self._first_action = getattr(env.action_space, "start", 0)
         self._is_q_learner = hasattr(model, "exploration_rate")
         self._deterministic = self._is_q_learner if deterministic is None else deterministic
         self.uses_masks = "MaskableActorCriticPolicy" in _ancestors(type(model.policy))
@@ -58,13 +74,14 @@ class ModelActor(Actor):
         if chances is not None:
             # Our own draws: a Q-learner would explore with one coin for the whole batch.
             passed = chances.cumsum(axis=1)[:, :-1] <= rng.random((len(chances), 1))
-            return passed.sum(axis=1).tolist()
+            return (passed.sum(axis=1) + self._first_action).tolist()
         state, starts = self._state if time else None, np.full(len(observations), time == 0)
         batch = self._stacked(observations, time)
         with self._evaluating(), self._own_noise(len(observations), time):
             actions, self._state = self._model.policy.predict(
                 batch, state, starts, self._deterministic, **self._masking(masks)
             )
+        actions = actions + self._first_action
         return actions.tolist() if actions.ndim == 1 else list(actions)
 
     def probabilities(
@@ -93,6 +110,8 @@ class ModelActor(Actor):
         return (1 - exploring) * greedy + exploring / n_actions
 
     def _stacked(self, observations: Sequence[Observation], time: int) -> Any:
+        if self._shifted_space is not None:
+            observations = [member_from_zero(each, self._shifted_space) for each in observations]
         if self.horizon is not None:
             observations = [with_time_left(each, time, self.horizon) for each in observations]
         if isinstance(observations[0], dict):
@@ -131,6 +150,41 @@ class ModelActor(Actor):
         finally:
             if was_training:
                 policy.set_training_mode(True)
+
+
+def _check_spaces(model: Any, own: gym.Space, env: gym.Env) -> None:
+    """Refuse a model that does not fit. ``own`` is its observation space, less the time left."""
+    if shifted := next(filter(is_shifted, (own, model.action_space)), None):
+        raise ValueError(
+            f"SB3 takes every space to start at 0, so this model has not learned {shifted}. Train "
+            "it behind wrappers that count from 0, or with train_baseline"
+        )
+    mdp = table_of(env)
+    given: Any = space_from_zero(env.observation_space)
+    if own == one_hot_space(given):
+        given = own
+    elif is_image_space(given) and not is_image_space_channels_first(given):
+        given = VecTransposeImage.transpose_space(given)  # As for training. predict does it too.
+    fits = type(own) is type(given) and own.shape in (given.shape, env.observation_space.shape)
+    if isinstance(own, gym.spaces.Discrete) and isinstance(given, gym.spaces.Discrete):
+        whole = mdp and {mdp.n_states, mdp.n_observed_states}
+        fits = own.n == given.n or {own.n, given.n} == whole
+    if not fits or model.action_space != space_from_zero(env.action_space):
+        shown = f"{given.n} states" if isinstance(given, gym.spaces.Discrete) else str(given)
+        raise ValueError(
+            f"the model has the spaces {own} and {model.action_space}, but the environment has "
+            f"{shown} and {env.action_space}. Pass it with the wrappers that the model trained on"
+        )
+
+
+def _horizon(env: gym.Env) -> int:
+    horizon = None if reward_layer(env) is None else model_of(env).criterion.horizon
+    if horizon is None:
+        raise ValueError(
+            "this model was trained to see the time left, and the environment has no horizon. "
+            "Give it the one that the model trained with"
+        )
+    return horizon
 
 
 def load_model(content: bytes, path: str) -> Any:

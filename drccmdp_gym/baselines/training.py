@@ -96,7 +96,13 @@ def train(
             callbacks.append(SharedTailValues())
         if algorithm.is_robust and "ent_coef" not in overrides:
             callbacks.append(_FallingEntropyBonus(settings["ent_coef"], timesteps))
+        # For read_log. These are plain numbers, so that a saved buffer loads without this package.
+        buffer = getattr(model, "replay_buffer", None)
+        if buffer is not None:
+            buffer.reward_shift, buffer.reward_scale = copies.reward_shift, copies.reward_scale
         model.learn(timesteps, callback=callbacks)
+        if buffer is not None:
+            buffer.standardised_until = buffer.pos
     return model
 
 

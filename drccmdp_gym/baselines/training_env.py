@@ -21,7 +21,17 @@ from drccmdp_gym.rollout.recorder import Transition, TransitionRecorder
 from drccmdp_gym.rollout.references import Objects
 from drccmdp_gym.rollout.time_limits import Lifted
 from drccmdp_gym.seeding import private_global_state
-from drccmdp_gym.spaces import Action, Observation, ResetResult, StepResult, one_hot_space
+from drccmdp_gym.spaces import (
+    Action,
+    Observation,
+    ResetResult,
+    StepResult,
+    five_values,
+    is_shifted,
+    member_from_zero,
+    one_hot_space,
+    space_from_zero,
+)
 from planners.arrays import Array, Mask
 from planners.core.distributions import Distribution
 
@@ -36,14 +46,14 @@ _TABLE_DRAWS, _TABLE_ENTRIES = 1_000, 4_000_000
 class TrainingEnv(gym.Wrapper):
     """Standardises the rewards, which does not change the optimum, and offers the action masks.
 
-    Under a horizon it also shows the time left.
+    It numbers observations and actions from 0, and under a horizon it shows the time left.
     """
 
     def __init__(self, env: gym.Env, shift: float, scale: float, limit: float) -> None:
         super().__init__(env)
         self.recorder: TransitionRecorder = reward_layer(env).recorder
         self.recorder.transitions = None
-        self._shift, self.scale, self._read_mask = shift, scale, mask_reader(env)
+        self.shift, self.scale, self._read_mask = shift, scale, mask_reader(env)
         #: The step at which episodes are truncated, and the one at which the next one is.
         self.limit = self.next_limit = limit
         #: If the recorder is on: the model's transitions in the last step, and that step's time.
@@ -52,8 +62,11 @@ class TrainingEnv(gym.Wrapper):
         self._horizon = model.criterion.horizon
         # An undiscounted sum stops wherever its episode does. Beyond that it may have no limit.
         self._stops_at_limits = model.criterion.is_episodic
+        self._renumbers = is_shifted(env.observation_space) or is_shifted(env.action_space)
+        self.observation_space = space_from_zero(env.observation_space)
+        self.action_space = space_from_zero(env.action_space)
         if model.table is None:
-            self.observation_space = one_hot_space(env.observation_space)
+            self.observation_space = one_hot_space(self.observation_space)
         if self._horizon is not None:
             self.observation_space = space_with_time_left(self.observation_space)
 
@@ -65,12 +78,14 @@ class TrainingEnv(gym.Wrapper):
         return self._shown(observation), {}
 
     def step(self, action: Action) -> StepResult:
+        if self._renumbers:
+            action = action + getattr(self.env.action_space, "start", 0)
         # Info is dropped, because SB3 deep-copies it at every step.
-        observation, reward, terminated, truncated, self._info = self.env.step(action)
+        observation, reward, terminated, truncated, self._info = five_values(self.env.step(action))
         if self.recorder.transitions is not None:
             self.last, self.recorder.transitions = (self.recorder.transitions, self._time), []
         self._time += 1
-        reward = (float(reward) - self._shift) / self.scale
+        reward = (float(reward) - self.shift) / self.scale
         terminated = terminated or (truncated and self._stops_at_limits)
         truncated = truncated or self._time >= self._end
         return self._shown(observation), reward, terminated, truncated, {}
@@ -80,6 +95,8 @@ class TrainingEnv(gym.Wrapper):
         return np.ones(sum(mask_sizes(self.action_space)), bool) if mask is None else mask
 
     def _shown(self, observation: Observation) -> Observation:
+        if self._renumbers:
+            observation = member_from_zero(observation, self.env.observation_space)
         if self._horizon is None:
             return observation
         return with_time_left(observation, self._time, self._horizon)
@@ -94,6 +111,13 @@ def training_envs(env: gym.Env, n_envs: int, lifted: Lifted = "none") -> list[Tr
     """``n_envs`` copies, without the ``lifted`` time limits."""
     if not isinstance(env, gym.Env):
         raise ValueError(f"training copies one environment, and got a {type(env).__name__}")
+    for space in filter(is_shifted, (env.observation_space, env.action_space)):
+        warnings.warn(
+            f"SB3 counts from 0, so the model learns {space} as {space_from_zero(space)}. evaluate "
+            "allows for that. In a loop of your own, take the start off each observation and add "
+            "it to each action",
+            stacklevel=4,
+        )
     player = Player(RandomActor(env), env, lifted)
     sampled, *copies = _faithful_copies(player, n_envs + 1, {})
     model = model_of(env)

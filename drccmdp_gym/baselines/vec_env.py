@@ -18,6 +18,8 @@ class TrainingVecEnv(DummyVecEnv):
 
     def __init__(self, envs: list[TrainingEnv]) -> None:
         super().__init__([lambda env=env: env for env in envs])  # type: ignore[misc]
+        #: The environment's reward is this shift, plus this scale times the one that is paid.
+        self.reward_shift, self.reward_scale = envs[0].shift, envs[0].scale
         # A model explores with this space and seeds it, which seeding the first copy must not undo.
         self.action_space = copy.deepcopy(self.action_space)
         # Until they are seeded, copies would all continue the original's random streams.

@@ -25,15 +25,19 @@ class _OnlyForMake(tuple[WrapperSpec, ...]):
         return 0
 
 
+# gym.make adds the limit after the entry point has run, so only a wrapper's entry can undo it.
+_LAST_STEP = _OnlyForMake(
+    [WrapperSpec("without_default_limit", f"{__name__}:without_default_limit", {})]
+)
+
+
 def register(name: str, module: str, class_name: str, time_limit: int) -> None:
-    # gym.make adds the limit after the entry point has run, so only a wrapper's entry can undo it.
-    last_step = WrapperSpec("without_default_limit", f"{__name__}:without_default_limit", {})
     gym.register(
         name,
         entry_point=f"{module}:{class_name}",
         vector_entry_point=f"{module}:make_vector",
         max_episode_steps=DefaultLimit(time_limit),
-        additional_wrappers=_OnlyForMake([last_step]),
+        additional_wrappers=_LAST_STEP,
     )
 
 
@@ -45,9 +49,16 @@ def gives_way(limit: int | None, mdp: MDP) -> bool:
 def without_default_limit(env: gym.Env) -> gym.Env:
     """What ``gym.make`` has built, without a time limit that gives way."""
     mdp, core = model_of(env).mdp, env.unwrapped
-    if not (isinstance(env, gym.Wrapper) and gives_way(time_limit_of(env), mdp)):
-        return env
     assert core.spec is not None
-    # Gymnasium's TimeAwareObservation reads the length of an episode here.
-    core.spec = replace(core.spec, max_episode_steps=mdp.horizon)
+    # An environment that is made from this one's spec must come through here too.
+    core.spec = replace(core.spec, additional_wrappers=_LAST_STEP)
+    if not (isinstance(env, gym.Wrapper) and isinstance(time_limit_of(env), DefaultLimit)):
+        return env
+    if not ends_by_itself(mdp.criterion):
+        # The limit in a spec may be the horizon of the environment that it was taken from.
+        registered = gym.registry.get(core.spec.id, core.spec).max_episode_steps
+        return gym.wrappers.TimeLimit(env.env, registered) if registered else env
+    if mdp.horizon is not None:
+        # Gymnasium's TimeAwareObservation reads the length of an episode here.
+        core.spec = replace(core.spec, max_episode_steps=DefaultLimit(mdp.horizon))
     return env.env

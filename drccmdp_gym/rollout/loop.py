@@ -12,7 +12,7 @@ import numpy as np
 from drccmdp_gym.rollout.masks import mask_reader, mask_sizes
 from drccmdp_gym.rollout.model import reward_layer, table_of
 from drccmdp_gym.rollout.recorder import Transition, TransitionRecorder
-from drccmdp_gym.spaces import OUT_OF_TIME, Action, Observation
+from drccmdp_gym.spaces import OUT_OF_TIME, Action, Observation, five_values
 from planners.arrays import Array, Mask
 
 Masks = Sequence[Mask | None]
@@ -132,7 +132,8 @@ def rollout(
         actions = actor.act(observations, masks, time, rng)
         for place in tuple(running):
             episode, read_mask = episodes[place], readers[place]
-            observation, reward, terminated, truncated, info = envs[place].step(actions[place])
+            result = envs[place].step(actions[place])
+            observation, reward, terminated, truncated, info = five_values(result)
             episode.actions.append(actions[place])
             episode.rewards.append(reward)
             episode.n_transitions.append(len(episode.transitions))

@@ -10,7 +10,7 @@ import gymnasium as gym
 from drccmdp_gym.rollout.episode_length import ends_by_itself
 from drccmdp_gym.rollout.layers import layers, time_limit_of
 from drccmdp_gym.rollout.model import model_of, reward_layer
-from drccmdp_gym.spaces import Action, ResetResult, StepResult
+from drccmdp_gym.spaces import Action, ResetResult, StepResult, five_values
 
 #: The limits to set aside: the one that the environment was registered with, all, or none.
 Lifted = Literal["registered", "all", "none"]
@@ -47,7 +47,7 @@ class PastTimeLimit(gym.Wrapper):
         return self.env.reset(**options)
 
     def step(self, action: Action) -> StepResult:
-        observation, reward, terminated, _, info = self.env.step(action)
+        observation, reward, terminated, _, info = five_values(self.env.step(action))
         self._time += 1
         return observation, float(reward), terminated, self._time == self._kept, info
 

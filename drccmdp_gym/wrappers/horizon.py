@@ -7,7 +7,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from drccmdp_gym.rollout.layers import layers, time_limit_of
 from drccmdp_gym.rollout.time_limits import registered_limit
-from drccmdp_gym.spaces import OUT_OF_TIME, Action, StepResult
+from drccmdp_gym.spaces import OUT_OF_TIME, Action, StepResult, five_values
 
 
 class HorizonWrapper(gym.Wrapper):
@@ -37,7 +37,7 @@ class HorizonWrapper(gym.Wrapper):
             # Its count is put back, as a reset does. Hiding its signal here would come too late
             # for the wrappers in between, such as SB3's Monitor.
             vars(self.outlasted_limit)["_elapsed_steps"] = 0
-        return self.env.step(action)  # type: ignore[return-value]
+        return five_values(self.env.step(action))
 
     def counted(self, result: StepResult) -> StepResult:
         """A step's result, which is terminal if the step was the last."""

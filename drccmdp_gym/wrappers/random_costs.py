@@ -15,7 +15,7 @@ from drccmdp_gym.rollout.layers import layers, names_of
 from drccmdp_gym.rollout.model import NO_TABLE, active_layers, end_states, reward_layer, table_of
 from drccmdp_gym.rollout.recorder import Transition, TransitionRecorder
 from drccmdp_gym.seeding import stream
-from drccmdp_gym.spaces import COST, Action, Observation, ResetResult, StepResult
+from drccmdp_gym.spaces import COST, Action, Observation, ResetResult, StepResult, five_values
 from drccmdp_gym.wrappers.random_weights import STEP_ARGUMENTS, step_features
 from planners import MDP
 from planners.arrays import Array, MatrixLike
@@ -110,7 +110,7 @@ class RandomCosts(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Action) -> StepResult:
         if self._rng is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        observation, reward, terminated, truncated, info = self.env.step(action)
+        observation, reward, terminated, truncated, info = five_values(self.env.step(action))
         if self._function is not None:
             given = self._function(self._observation, action, observation, reward, info)
             step = self._by_features(step_features(given))
@@ -124,7 +124,7 @@ class RandomCosts(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._remember(observation)
         if self.cost_recorder is not None and self.cost_recorder.transitions is not None:
             self.cost_recorder.transitions.append(step)
-        return observation, reward, terminated, truncated, info | {COST: 0.0 - step.reward}  # type: ignore[return-value]
+        return observation, reward, terminated, truncated, info | {COST: 0.0 - step.reward}
 
     def _by_features(self, features: Array) -> Transition:
         if len(features) != len(self._vector):
