@@ -84,7 +84,7 @@ class Plan:
         Plan: promises 2.31672 with probability 90%
           optimal: no policy can promise more
           policy: 2 actions, mixed in 1 of 1 states
-          return: (1 − discount) times the sum of the rewards, discounted by 0.9
+          return: (1 - discount) times the sum of the rewards, discounted by 0.9
     """
 
     policy: Array

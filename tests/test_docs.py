@@ -107,6 +107,7 @@ METHODS = [
     "MDP.from_quantecon",
     "MDP.mean_rewards",
     "MDP.occupancy",
+    "MDP.with_move_rewards",
     "PolicyAgent.predict",
     "Wasserstein.from_samples",
 ]

@@ -1,6 +1,7 @@
 """The ``drccmdp`` command."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -36,11 +37,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_argument("--verbose", action="store_true", help=_VERBOSE)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    arguments = parser.parse_args(argv)
+    with _unencodable_escaped():
+        return _run(parser.parse_args(argv))
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings(), _log_shown() if arguments.verbose else nullcontext():
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
-            return arguments.run(arguments)
+            status = arguments.run(arguments)
+            sys.stdout.flush()  # A closed pipe must show here, where it is handled.
+            return status
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
@@ -48,10 +55,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
     except (ValueError, ImportError) as error:
         _say(f"error: {error}")
+    except MemoryError as error:
+        _say(f"error: this problem does not fit in the machine's memory. {error}")
     except KeyboardInterrupt:
         _say("interrupted")
         return 130
     return 2
+
+
+@contextmanager
+def _unencodable_escaped() -> Iterator[None]:
+    """Print a character that the output's encoding lacks as an escape, as standard error does."""
+    with ExitStack() as stack:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            stack.callback(sys.stdout.reconfigure, errors=sys.stdout.errors)
+            sys.stdout.reconfigure(errors="backslashreplace")
+        yield
 
 
 @contextmanager

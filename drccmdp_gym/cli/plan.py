@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,10 @@ from planners.offline.recording import CHOICES
 from planners.planning import METHODS
 
 _DEFAULT_CONFIDENCE = 0.9
+_SAMPLES_REPLACE_REWARDS = (
+    "The samples take the place of the rewards in the MDP's file. Each entry is taken to be its "
+    "pair's mean reward over the next states."
+)
 _LOG_READING = ("n_states", "n_actions", "n_envs", "max_episode_steps", *CHOICES)
 
 
@@ -115,6 +120,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.log is None:
         mdp, mean, data, assumed = _model(arguments)
         result, chosen = _from_model(arguments, mdp, mean, data, name, options)
+        if arguments.mdp and arguments.samples and not arguments.features:
+            result = replace(result, notes=(*result.notes, _SAMPLES_REPLACE_REWARDS))
     else:
         assumed = Assumptions(Criterion(**criterion_options(vars(arguments))))
         require_log_criterion(assumed.criterion)

@@ -13,6 +13,7 @@ from planners import MDP
 from planners.core.covariance import CovarianceLike
 from planners.validation import checks
 from planners.validation.mdp_inputs import Start
+from planners.validation.sizes import MAX_STATES
 
 KEEP, REPLACE = 0, 1
 #: In how many of group 4's months the mileage rose by 0, 1 and 2 states.
@@ -66,7 +67,7 @@ class BusEngineReplacementEnv(RandomRewardEnv):
         mean: ArrayLike = _ESTIMATES,
         covariance: CovarianceLike = _COVARIANCE,
     ) -> None:
-        n_states = checks.count("n_states", n_states)
+        n_states = checks.count("n_states", n_states, maximum=MAX_STATES)
         mileage = np.arange(n_states)
         starts = np.column_stack([mileage, 0 * mileage]).reshape(-1, 1)
         successors = np.minimum(starts + np.arange(len(_MONTHS)), n_states - 1)

@@ -11,6 +11,7 @@ from drccmdp_gym.rewards.spec import RewardsLike
 from planners import MDP, FactorCovariance
 from planners.validation import checks
 from planners.validation.mdp_inputs import Start
+from planners.validation.sizes import MAX_ENTRIES, MAX_STATES
 
 KEEP, REPAIR = 0, 1
 
@@ -68,7 +69,13 @@ class MachineReplacementEnv(RandomRewardEnv):
         covariance_rank: int = 20,
         instance_seed: int = 0,
     ) -> None:
-        n_states = checks.count("n_states", n_states)
+        n_states = checks.count("n_states", n_states, maximum=MAX_STATES)
+        rank = checks.count("covariance_rank", covariance_rank, minimum=0)
+        if 2 * n_states * rank > MAX_ENTRIES:
+            raise ValueError(
+                f"{2 * n_states:,} pairs times a covariance_rank of {rank:,} are over the limit of "
+                f"{MAX_ENTRIES:,} numbers. Lower n_states or covariance_rank"
+            )
         transitions = _transitions(
             n_states,
             checks.number("breakdown_probability", breakdown_probability, 0, 1, "[]"),
@@ -79,7 +86,6 @@ class MachineReplacementEnv(RandomRewardEnv):
         mean = np.column_stack([keeping, keeping - checks.number("repair_cost", repair_cost)])
         mean[-1, KEEP] -= checks.number("breakdown_cost", breakdown_cost)
 
-        rank = checks.count("covariance_rank", covariance_rank, minimum=0)
         rng = np.random.default_rng(checks.count("instance_seed", instance_seed, minimum=0))
         factors = rng.random((2 * n_states, rank))
         factors /= np.sqrt(max(rank, 1))

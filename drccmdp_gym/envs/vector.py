@@ -20,6 +20,7 @@ from planners.arrays import Array, Indices, Mask
 from planners.core.distributions import Distribution
 from planners.validation import checks
 from planners.validation.labels import read_draws
+from planners.validation.sizes import MAX_ENTRIES, MAX_ENVS
 
 
 class TabularVectorEnv(VectorEnv, RewardLayer):
@@ -41,7 +42,7 @@ class TabularVectorEnv(VectorEnv, RewardLayer):
         render_mode: str | None = None,
     ) -> None:
         self.mdp, self.rewards = mdp, rewards
-        self.num_envs = checks.count("num_envs", num_envs)
+        self.num_envs = checks.count("num_envs", num_envs, maximum=MAX_ENVS)
         self.reward_draw = checks.choice("reward_draw", reward_draw, REWARD_DRAWS)
         unlimited = max_episode_steps in (None, -1) or gives_way(max_episode_steps, mdp)
         self.max_episode_steps = (
@@ -81,9 +82,7 @@ class TabularVectorEnv(VectorEnv, RewardLayer):
             self._seeded_from = self.np_random
             self._move_rng, self._reward_rng = self.np_random.spawn(2)
         self._is_redrawn = np.full(self.num_envs, vectors is None and self.reward_draw == "step")
-        self._vectors = (
-            self.rewards.sample(self.num_envs, self._reward_rng) if vectors is None else vectors
-        )
+        self._vectors = self._draw_vectors(self.num_envs) if vectors is None else vectors
         copies_per_vector = self.num_envs // len(self._vectors)
         self._rows = np.arange(self.num_envs) // copies_per_vector
         self._states = self._draw_starts(self.num_envs) if states is None else states.copy()
@@ -153,11 +152,19 @@ class TabularVectorEnv(VectorEnv, RewardLayer):
         self._states[copies], self._elapsed[copies] = self._draw_starts(int(copies.sum())), 0
 
     def _redraw(self, copies: Mask) -> None:
-        drawn = self.rewards.sample(int(copies.sum()), self._reward_rng)
+        drawn = self._draw_vectors(int(copies.sum()))
         if len(drawn) < self.num_envs:  # The others keep theirs, which they may share.
             kept = self._vectors[self._rows]
             kept[copies], drawn = drawn, kept
         self._vectors, self._rows = drawn, np.arange(self.num_envs)
+
+    def _draw_vectors(self, count: int) -> Array:
+        if count * self.mdp.n_features > MAX_ENTRIES:
+            raise ValueError(
+                f"{count:,} reward vectors of {self.mdp.n_features:,} entries are over the limit "
+                f"of {MAX_ENTRIES:,} numbers. Lower num_envs"
+            )
+        return self.rewards.sample(count, self._reward_rng)
 
     def _draw_starts(self, count: int) -> Indices:
         return self._starts.draw(np.zeros(count, np.intp), self._move_rng.random(count))

@@ -2,21 +2,33 @@
 
 import io
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from drccmdp_gym.io.text import check_size
 from planners.extras import optional_module
 
-HDF5, PARQUET = b"\x89HDF\r\n\x1a\n", b"PAR1\x15"
+_HDF5, PARQUET = b"\x89HDF\r\n\x1a\n", b"PAR1\x15"
 # A number takes so many bytes in a table, however few it took in the file.
 _CELL_BYTES = 8
+# A user block may come before HDF5's signature. Its size is this, times a power of two.
+_SMALLEST_USER_BLOCK = 512
+
+
+def is_hdf5(data: bytes) -> bool:
+    offset = 0
+    while offset < len(data) and not data.startswith(_HDF5, offset):
+        offset = max(2 * offset, _SMALLEST_USER_BLOCK)
+    return offset < len(data)
 
 
 def hdf5_arrays(name: str, data: bytes) -> dict[str, NDArray]:
     """Every dataset by its path. Links are not followed, and no other file is read."""
     h5py = optional_module("h5py", "offline")
     try:
+        if data.startswith(b"MATLAB"):
+            raise ValueError("MATLAB wrote it, and stores each array with its axes reversed")
         with h5py.File(io.BytesIO(data), "r") as file:
             items: dict[str, object] = {}
             file.visititems(items.__setitem__)
@@ -27,9 +39,9 @@ def hdf5_arrays(name: str, data: bytes) -> dict[str, NDArray]:
                 raise ValueError("its data are in other files")
             check_size("its arrays", sum(each.nbytes for each in found.values()), "unpacked ")
             arrays = {
-                key: each.asstr()[()] if h5py.check_string_dtype(each.dtype) else each[()]
+                key: np.asarray((each.asstr() if h5py.check_string_dtype(each.dtype) else each)[()])
                 for key, each in found.items()
-                if each.shape
+                if each.shape is not None
             }
     except (OSError, ValueError, RuntimeError, KeyError, TypeError, OverflowError) as error:
         raise ValueError(

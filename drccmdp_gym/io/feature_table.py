@@ -1,23 +1,25 @@
 """Features, as a row for each state and action and a named column for each feature."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drccmdp_gym.io.ids import NEXT_STATE, PAIR_COLUMNS, pairs_of
+from drccmdp_gym.io.ids import NEXT_STATE, PAIR_COLUMNS, pairs_of, spellings
 from drccmdp_gym.io.numerals import looks_numeric, tidy
-from drccmdp_gym.io.sheet import Sheet
+from drccmdp_gym.io.sheet import INDEX_KEYS, Sheet
 from drccmdp_gym.io.sources import Source
+from drccmdp_gym.io.unread import Refusal, report_unread
 from planners import MDP
 from planners.arrays import Array
 from planners.validation.labels import DRAW_KEYS
 from planners.validation.matching import Label, is_number, letters, normalized
 
 _KNOWN = "knownreward"
-_INDEX_KEYS = {"", "index", "row", "unnamed0"}
+_KNOWN_ARRAY = Refusal(
+    spellings(_KNOWN), "pass it as known_rewards=, or as a feature called known_reward", neutral=0
+)
 # A number with a sign or a unit that is not read, such as $14, (14) or 14 kg.
 _AMOUNT = re.compile(r"\W*\d[\d.,]*\s?[^\W\d]*\W*")
 
@@ -27,8 +29,10 @@ def read(source: Source, mdp: MDP, known_rewards: ArrayLike | None) -> MDP:
     features, labels = source.array("features"), None
     if features is None:
         features, labels = _from_table(source.sheet(_fits), mdp)
-    elif "feature_labels" in source.arrays:
-        labels = source.arrays["feature_labels"].tolist()
+    else:
+        names = source.arrays.get("feature_labels")
+        report_unread(source.name, source.arrays_beside(features, names), [_KNOWN_ARRAY])
+        labels = None if names is None else names.tolist()
     known = mdp.feature_map.known if known_rewards is None else known_rewards
     keys = [letters(label) for label in labels or ()]
     if labels and _KNOWN in keys and len(labels) == features.shape[-1]:
@@ -51,6 +55,10 @@ def _from_table(sheet: Sheet, mdp: MDP) -> tuple[Array, list[str]]:
     line, at = sheet.header(PAIR_COLUMNS)
     frame = sheet.rows(line + 1, len(sheet.head[line]), at.values())
     names = _feature_names(sheet, line, frame, set(at.values()))
+    unread = sheet.unread(sheet.head[line], frame, [*at.values(), *names])
+    reason = "It holds no numbers, so it is left out of the features"
+    advice = {name: reason for name in unread if name not in sheet.beside}
+    report_unread(sheet.name, unread, [_KNOWN_ARRAY], advice)
     pairs, needed = pairs_of(sheet, frame, at, mdp), mdp.pair_space.needed
     frame, pairs = frame[needed[pairs]], pairs[needed[pairs]]
     if (repeated := pd.Index(pairs).duplicated()).any():
@@ -68,15 +76,8 @@ def _feature_names(sheet: Sheet, line: int, frame: pd.DataFrame, taken: set[int]
     names: dict[int, str] = {}
     seen: set[Label] = {letters(sheet.head[line][place]) for place in taken}
     for place, name in enumerate(map(tidy, sheet.head[line])):
-        is_index = place < min(taken) and letters(name) in _INDEX_KEYS
-        if place in taken or is_index or (not name and frame[place].isna().all()):
-            continue
-        if not _has_numbers(frame[place]):
-            warnings.warn(
-                f"{sheet.name}: the column {name or place + 1} holds no numbers, so it is left out "
-                "of the features",
-                stacklevel=5,
-            )
+        is_index = place < min(taken) and letters(name) in INDEX_KEYS
+        if place in taken or is_index or not _has_numbers(frame[place]):
             continue
         if not name:
             raise sheet.error(line, f"column {place + 1} has values but no name")

@@ -3,11 +3,12 @@
 import json
 import re
 import sys
+import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from drccmdp_gym.io.log_columns import BOUNDARIES, Meanings
 from drccmdp_gym.io.text import read_text
+from drccmdp_gym.spaces import ids_of
 from planners.extras import optional_module
 from planners.offline.evidence import frequencies, mostly
 
@@ -33,10 +35,15 @@ class Arrays(NamedTuple):
 
     name: str
     by_key: Mapping[str, object]
-    n_states: int | None = None
-    n_actions: int | None = None
+    #: The ids in its ``Discrete`` spaces.
+    states: range | None = None
+    actions: range | None = None
+    #: False where its owner tells the filled rows from the rest.
+    may_be_unfilled: bool = True
     #: Whether an environment's oldest rows were overwritten, so that its first may be no start.
     has_wrapped: bool = False
+    #: Which of two axes is the time, if that is known.
+    time_axis: int | None = None
 
 
 def arrays_of(given: object) -> Arrays | None:
@@ -57,12 +64,16 @@ def arrays_of(given: object) -> Arrays | None:
 def of_file(name: str, arrays: dict[str, NDArray]) -> Arrays:
     """A file's arrays. Minari's own HDF5 file has a group of them for each episode."""
     episodes: dict[int, dict[str, NDArray]] = defaultdict(dict)
+    others = {}
     for key, array in arrays.items():
         if match := re.fullmatch(r"episode_(\d+)/(.*)", key):
             episodes[int(match[1])][match[2]] = array
+        else:
+            others[key] = np.array(None)
     if not episodes:
         return Arrays(name, arrays)
-    return Arrays(name, _joined(name, (episodes[number] for number in sorted(episodes))))
+    columns = _joined(name, (episodes[number] for number in sorted(episodes)))
+    return Arrays(name, others | columns, may_be_unfilled=False)
 
 
 def _opened_minari(folder: Path) -> "MinariDataset":
@@ -84,12 +95,13 @@ def _opened_minari(folder: Path) -> "MinariDataset":
 def _of_minari(dataset: "MinariDataset") -> Arrays:
     name = "the Minari dataset"
     columns = _joined(name, map(vars, dataset.iterate_episodes()))
-    return Arrays(name, columns, _size(dataset.observation_space), _size(dataset.action_space))
+    states, actions = _ids(dataset.observation_space), _ids(dataset.action_space)
+    return Arrays(name, columns, states, actions, may_be_unfilled=False)
 
 
 def _joined(name: str, episodes: Iterable[Mapping[str, NDArray]]) -> dict[str, NDArray]:
     """Minari's episodes end to end. Each has one more observation than actions."""
-    parts = defaultdict(list)
+    parts, unread = defaultdict(list), set[str]()
     for number, episode in enumerate(episodes):
         for key in ("observations", *_MINARI_COLUMNS):
             if not isinstance(episode.get(key), np.ndarray | list):
@@ -99,9 +111,16 @@ def _joined(name: str, episodes: Iterable[Mapping[str, NDArray]]) -> dict[str, N
         parts["observations"].append(episode["observations"][:-1])
         parts["next_observations"].append(episode["observations"][1:])
         parts["episode"].append(np.full(len(episode["rewards"]), number))
+        unread.update(key for key, x in episode.items() if key not in parts and _has_entries(x))
     if not parts:
         raise ValueError(f"{name} has no episodes")
-    return {key: np.concatenate(each) for key, each in parts.items()}
+    # What is not read is there only to be named.
+    names = dict.fromkeys(sorted(unread), np.array(None))
+    return {key: np.concatenate(each) for key, each in parts.items()} | names
+
+
+def _has_entries(value: object) -> bool:
+    return isinstance(value, Sized) and getattr(value, "ndim", 1) > 0 and len(value) > 0
 
 
 def _of_buffer(buffer: "ReplayBuffer") -> Arrays:
@@ -122,12 +141,29 @@ def _of_buffer(buffer: "ReplayBuffer") -> Arrays:
     columns = {key: getattr(buffer, key)[rows] for key in keys}
     if buffer.optimize_memory_usage:
         columns["observations"] = buffer.observations[np.append(rows, buffer.pos)]
-    sizes = _size(buffer.observation_space), _size(buffer.action_space)
-    return Arrays(name, columns, *sizes, has_wrapped=buffer.full)
+    columns["rewards"] = _in_own_units(buffer, columns["rewards"])
+    states, actions = _ids(buffer.observation_space), _ids(buffer.action_space)
+    return Arrays(
+        name, columns, states, actions, may_be_unfilled=False, has_wrapped=buffer.full, time_axis=0
+    )
 
 
-def _size(space: spaces.Space) -> int | None:
-    return int(space.n) if isinstance(space, spaces.Discrete) and space.start == 0 else None
+def _in_own_units(buffer: Any, rewards: NDArray) -> NDArray:
+    """The rewards that the environment paid. ``train_baseline`` stores standardised ones."""
+    if not hasattr(buffer, "reward_scale"):
+        return rewards
+    if getattr(buffer, "standardised_until", buffer.pos) != buffer.pos:
+        warnings.warn(
+            "the replay buffer has been filled further since train_baseline returned. All its "
+            "rewards are taken to be standardised, which is wrong if the model has since been "
+            "given another environment",
+            stacklevel=7,
+        )
+    return rewards.astype(np.float64) * buffer.reward_scale + buffer.reward_shift
+
+
+def _ids(space: spaces.Space) -> range | None:
+    return ids_of(space) if isinstance(space, spaces.Discrete) else None
 
 
 def flattened(
@@ -147,7 +183,7 @@ def flattened(
         return {key: each for key, each in given.items() if each.ndim}, False
     shape = given[keys["reward"]].shape[:2]
     columns = {key: _numbered(each, len(shape)) for key, each in given.items()}
-    states, axis = columns[keys["state"]], None
+    states, axis = columns[keys["state"]], arrays.time_axis
     surplus = np.subtract(states.shape, shape).tolist() if states.ndim == len(shape) else []
     is_longer = "next_state" not in keys and sorted(surplus) in ([1], [0, 1])
     if is_longer:

@@ -1,5 +1,6 @@
 """What the columns of a log mean, and those that say how its rows count and where episodes end."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from drccmdp_gym.io import termination
 from drccmdp_gym.io.ids import ACTION, NEXT_STATE, PROBABILITY, REWARD, STATE, spellings
 from drccmdp_gym.io.sheet import Sheet
+from drccmdp_gym.io.unread import TERMINAL_REWARDS, Refusal, report_unread
 from planners.arrays import Array, Indices, Mask
 from planners.offline.recording import column_argument
 from planners.validation import checks
@@ -44,6 +46,9 @@ _DOUBTFUL = {
     "not_done": spellings("continue cont continuing continuation alive discount") | {"mask"},
     "done": spellings("last final end", "is episode step"),
 }
+# One value under such a name describes the whole log, and is no column that fell short.
+_LABELS = _HEADERS["env"] | _HEADERS["episode"] | _HEADERS["step"]
+_COSTS = spellings("cost")
 _EXPLANATIONS = {
     "count": "says how many times each row counts",
     "padding": "is true for rows that are no steps",
@@ -98,11 +103,8 @@ class LogColumns:
         line, self.at = sheet.header({name: single[name] for name in _NEEDED}, single)
         self._header = sheet.head[line]
         for key in meanings.stated:
-            checks.choice(f"column of {sheet.name}", key, [*map(letters, self._header)])
-        if not self.at.keys() & {"episode", "step", "count"} and self._unread(PROBABILITY):
-            self.notes.append(
-                "a log's rows count once each, so its probabilities are not read. If this is an "
-                "MDP's table, use read_mdp (--mdp)"
+            checks.choice(
+                f"column of {sheet.name}", key, [*map(letters, [*self._header, *sheet.beside])]
             )
         ids = [place for name, place in self.at.items() if name not in ("reward", "step", "count")]
         self.frame = sheet.rows(line + 1, len(self._header), ids)
@@ -149,10 +151,26 @@ class LogColumns:
                     )
             elif is_stated:
                 raise ValueError(f"{sheet.name}: {self._header[place]} contradicts terminated")
-        self._note_unread_columns()
         terminated = termination.terminated_of(flags, len(frame))
         truncated = flags.get("truncated", False) | (flags.get("done", False) & ~terminated)
         return terminated, truncated
+
+    def report_unread(self) -> None:
+        """Name what is neither read nor said to be ignored. ``flags`` must have been called."""
+        used = [*self.at.values(), *self._places("env")]
+        unread = {
+            name: values
+            for name, values in self.sheet.unread(self._header, self.frame, used).items()
+            if letters(name) not in self._meanings.stated
+        }
+        advice = {
+            header: sentence
+            for place, header in enumerate(self._header)
+            if header in unread and (sentence := self._advice(place))
+        }
+        lone_values = {letters(name) for name in self.sheet.beside if self._meanings.of(name)}
+        per_step = Refusal(lone_values - _LABELS, "it needs an entry for each step", math.nan)
+        report_unread(self.sheet.name, unread, [TERMINAL_REWARDS, per_step], advice)
 
     def termination_header(self) -> str | None:
         """The header of the column that says where episodes terminate."""
@@ -178,15 +196,6 @@ class LogColumns:
     def _places(self, meaning: str) -> list[int]:
         keys = self._meanings.headers[meaning]
         return [place for place, header in enumerate(self._header) if letters(header) in keys]
-
-    def _unread(self, keys: set[str] | None = None) -> list[int]:
-        """The columns that are neither read nor spoken of, among those with these headers."""
-        return [
-            place
-            for place, key in enumerate(map(letters, self._header))
-            if key and key not in self._meanings.stated and (keys is None or key in keys)
-            if place not in (*self.at.values(), *self._places("env"))
-        ]
 
     def _apply_counts(self) -> None:
         if "padding" in self.at:
@@ -225,26 +234,30 @@ class LogColumns:
         if (np.diff(order) < 0).any() and np.diff(steps[order])[~is_first[1:]].all():
             self.frame = self.frame.iloc[order]
 
-    def _note_unread_columns(self) -> None:
-        """Name the columns that may say how rows count, or where episodes end."""
-        for place in self._unread():
-            header, key = self._header[place], letters(self._header[place])
-            likely = [meaning for meaning, keys in _DOUBTFUL.items() if key in keys]
-            if place in self._places("not_done"):
-                likely = ["count"]
-            if not likely and self.termination_header() is not None:
-                continue
-            column = self.frame[place]
-            if column.dtype == object and not all(map(pd.api.types.is_scalar, column)):
-                continue
-            if not likely and self._holds_flags(place):
-                likely = ["done", "not_done"]
-            if likely and column.nunique() > 1:
-                options = [
-                    f"If it {_EXPLANATIONS[meaning]}, pass {column_argument(header, meaning)}."
-                    for meaning in likely
-                ]
-                self.notes.append(
-                    f"the column {header} is not read. {' '.join(options)} If it is about "
-                    f"something else, pass {column_argument(header, 'ignored')}"
-                )
+    def _advice(self, place: int) -> str:
+        """What to do about a column that is not read, if it may change what the rows mean."""
+        header, key = self._header[place], letters(self._header[place])
+        if key in PROBABILITY and not self.at.keys() & {"episode", "step", "count"}:
+            return "A log's rows count once each. If this is an MDP's table, use read_mdp (--mdp)"
+        otherwise = f"pass {column_argument(header, 'ignored')}"
+        if key in _COSTS:
+            return (
+                f"A plan from a log neither subtracts nor limits costs. To accept that, {otherwise}"
+            )
+        likely = [meaning for meaning, keys in _DOUBTFUL.items() if key in keys]
+        if place in self._places("not_done"):
+            likely = ["count"]
+        if not likely and self.termination_header() is not None:
+            return ""
+        column = self.frame[place]
+        if column.dtype == object and not all(map(pd.api.types.is_scalar, column)):
+            return ""
+        if not likely and self._holds_flags(place):
+            likely = ["done", "not_done"]
+        if not likely or column.nunique() < 2:
+            return ""
+        options = [
+            f"If it {_EXPLANATIONS[meaning]}, pass {column_argument(header, meaning)}."
+            for meaning in likely
+        ]
+        return f"{' '.join(options)} If it is about something else, {otherwise}"

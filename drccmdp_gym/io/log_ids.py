@@ -13,7 +13,6 @@ from drccmdp_gym.io.log_columns import LogColumns
 from drccmdp_gym.io.termination import staying_put
 from planners.arrays import Indices, Mask
 from planners.offline.steps import UNKNOWN
-from planners.validation import checks
 from planners.validation.matching import Label, LabelIndex, as_label
 
 _BLANKS = {"", "-", "-1", "-1.0", "na", "nan", "none", "null"}
@@ -120,9 +119,12 @@ def _folded(label: Label) -> Label:
 
 
 def own_labels(
-    ids: Ids, is_used: Mask, first: int, count: int | None, name: str, notes: list[str]
+    ids: Ids, is_used: Mask, first: int, stated: range | None, name: str, notes: list[str]
 ) -> tuple[Indices, Sequence[Label]]:
-    """Each code's index, and all the labels: a number that is skipped was never seen."""
+    """Each code's index, and all the labels: a number that is skipped was never seen.
+
+    The labels are the ``stated`` ones, if there are any. Otherwise numbers count from ``first``.
+    """
     what = f"{ids.what}s"
     seen = [label for label, used in zip(ids.labels, is_used, strict=True) if used]
     if twins := _twins(seen, _folded):
@@ -130,18 +132,21 @@ def own_labels(
     numbers = [label for label in seen if isinstance(label, int) and label >= first]
     are_numbers = len(numbers) == len(seen)
     labels: Sequence[Label] = sorted(numbers) if are_numbers else seen
-    if count is not None:
-        if not are_numbers or max(numbers) >= checks.count(f"n_{what}", count):
+    if stated is not None:
+        if not all(isinstance(label, int) and label in stated for label in seen):
+            cause = f"n_{what}={len(stated)} needs {what} that are numbered"
+            if stated.start:
+                cause = f"SB3's models take a space to start at 0, but this one has {what}"
             raise ValueError(
-                f"n_{what}={count} needs {what} that are numbered from 0 to {count - 1}, and "
-                f"those in {name} run from {labels[0]} to {labels[-1]}"
+                f"{cause} from {stated[0]} to {stated[-1]}, and those in {name} run from "
+                f"{labels[0]} to {labels[-1]}"
             )
-        labels = range(count)
+        labels = stated
     elif are_numbers and max(numbers) <= _MOST_IDS_PER_SEEN * len(seen):
         labels = range(first, max(numbers) + 1)
-    index = {label: place for place, label in enumerate(labels)}
+    index = LabelIndex(labels)
     places = np.full(len(is_used), UNKNOWN)
-    places[is_used] = [index[label] for label in seen]
+    places[is_used] = [index.find(label) for label in seen]
     return places, labels
 
 

@@ -17,9 +17,10 @@ from drccmdp_gym.io.sources import Source, columns_sheet
 from planners import MDP, Log
 from planners.arrays import Indices, Mask
 from planners.offline.recording import LogCheck, Recording, argument
-from planners.offline.steps import UNKNOWN, Steps, require_size
+from planners.offline.steps import UNKNOWN, Steps
 from planners.validation import checks
 from planners.validation.matching import Label
+from planners.validation.sizes import MAX_ENVS, MAX_PAIRS, MAX_STATES, require_size
 
 
 class LogReader:
@@ -38,10 +39,14 @@ class LogReader:
             raise ValueError(
                 "like= gives the states and actions, so leave out n_states and n_actions"
             )
-        self._n_states, self._n_actions, self._like = n_states, n_actions, like
-        self._n_envs = None if n_envs is None else checks.count("n_envs", n_envs)
+        self._like = like
+        #: The ids that the user or the source's spaces state.
+        self._stated_states = _numbering("n_states", n_states, MAX_STATES)
+        self._stated_actions = _numbering("n_actions", n_actions, MAX_PAIRS)
+        self._n_envs = None if n_envs is None else checks.count("n_envs", n_envs, maximum=MAX_ENVS)
         self._meanings, self._recording = Meanings(columns), recording
-        self._has_wrapped = self._may_span_resets = self._is_counted = False
+        self._may_span_resets = self._is_counted = False
+        self._may_be_unfilled = True
 
     def read(
         self, given: object, encoding: str | None, decimal: str | None, title: str | None
@@ -49,7 +54,7 @@ class LogReader:
         """The log. Nothing holds on to the table, since a large log's copies take gigabytes."""
         check = LogCheck(self._steps(self._sheet(given, encoding, decimal, title)), self._recording)
         self._notes += [f"{cause}. {remedy}" for cause, remedy in check.findings]
-        steps, episodes = check.result(self._has_wrapped)
+        steps, episodes = check.result()
         del check
         log = self._log(steps, episodes)
         for note in self._notes:
@@ -66,17 +71,20 @@ class LogReader:
                     f"or SB3's ReplayBuffer, and got a {type(given).__name__}"
                 )
             source = Source(given, encoding, decimal, title)
-            if len(source.arrays) < 2:
+            if sum(each.ndim > 0 for each in source.arrays.values()) < 2:
                 return source.sheet(self._meanings.fits)
             arrays = log_arrays.of_file(source.name, source.arrays)
         elif title is not None:
             raise ValueError(f"{arrays.name} is not a workbook, so it has no sheet {title!r}")
         if self._like is None:
-            self._n_states = arrays.n_states if self._n_states is None else self._n_states
-            self._n_actions = arrays.n_actions if self._n_actions is None else self._n_actions
-        self._has_wrapped = arrays.has_wrapped
+            self._stated_states = self._stated_states or arrays.states
+            self._stated_actions = self._stated_actions or arrays.actions
+        self._may_be_unfilled = arrays.may_be_unfilled
+        self._recording = replace(self._recording, has_wrapped=arrays.has_wrapped)
         columns, self._may_span_resets = log_arrays.flattened(arrays, self._meanings, self._n_envs)
-        return columns_sheet(arrays.name, columns, decimal)
+        sheet = columns_sheet(arrays.name, columns, decimal)
+        sheet.beside |= {key: x for key, x in arrays.by_key.items() if key not in columns}
+        return sheet
 
     def _steps(self, sheet: Sheet) -> Steps:
         """The table's rows. It also learns their ids, and what the headers say of the recording."""
@@ -84,6 +92,7 @@ class LogReader:
         self._name, self._notes = sheet.name, columns.notes
         self._place = partial(sheet.place_in, sheet.name)
         terminated, truncated = columns.flags()
+        columns.report_unread()
         envs, at = self._envs(columns), columns.at
         if "next_state" not in at and envs is None and not at.keys() & BOUNDARIES:
             raise ValueError(
@@ -96,10 +105,15 @@ class LogReader:
         (actions,), self._actions = read_ids(
             columns, "action", terminated, None if like is None else like.action_labels
         )
-        require_size(len(self._states.labels), len(self._actions.labels))
+        require_size(
+            len(self._stated_states or self._states.labels),
+            len(self._stated_actions or self._actions.labels),
+            "Number states and actions from 0, without gaps",
+        )
         next_states = after[0] if after else np.full_like(states, UNKNOWN)
         rewards = columns.numbers("reward")
         is_zero = self._states.is_zero(states) & self._states.is_zero(next_states)
+        is_zero &= self._actions.is_zero(actions) & (rewards == 0)
         steps = Steps(
             rows=np.arange(len(states), dtype=np.int32),
             states=states,
@@ -108,7 +122,7 @@ class LogReader:
             next_states=next_states,
             terminated=terminated,
             truncated=truncated,
-            is_zero=is_zero & self._actions.is_zero(actions) & (rewards == 0),
+            is_zero=is_zero & self._may_be_unfilled,
             envs=envs,
             ids=columns.episodes(),
             times=columns.numbers("step") if "step" in at else None,
@@ -150,12 +164,12 @@ class LogReader:
             # Gymnasium counts both from 0, and R and Julia count both from 1.
             has_zero = states.is_zero(np.flatnonzero(has_state)).any()
             has_zero |= actions.is_zero(np.flatnonzero(has_action)).any()
-            first = int(self._n_states is None and self._n_actions is None and not has_zero)
+            first = int(not (self._stated_states or self._stated_actions or has_zero))
             state_places, state_labels = own_labels(
-                states, has_state, first, self._n_states, self._name, self._notes
+                states, has_state, first, self._stated_states, self._name, self._notes
             )
             action_places, action_labels = own_labels(
-                actions, has_action, first, self._n_actions, self._name, self._notes
+                actions, has_action, first, self._stated_actions, self._name, self._notes
             )
         else:
             n_states = like.n_observed_states if can_end else like.n_states
@@ -176,10 +190,14 @@ class LogReader:
             state_labels=state_labels,
             action_labels=action_labels,
         )
-        log.has_stated_size = self._n_states is not None or like is not None
+        log.has_stated_size = self._stated_states is not None or like is not None
         log.has_chance_order = like is None and any(map(_has_names, (state_labels, action_labels)))
         log.recording_faults = []
         return log
+
+
+def _numbering(name: str, count: int | None, limit: int) -> range | None:
+    return None if count is None else range(checks.count(name, count, maximum=limit))
 
 
 def _marked(size: int, *columns: Indices) -> Mask:

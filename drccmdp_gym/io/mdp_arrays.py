@@ -1,7 +1,6 @@
 """MDPs as whole arrays: ours, pymdptoolbox's, QuantEcon's or ICU-Sepsis's."""
 
-import logging
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,12 @@ from numpy.typing import NDArray
 
 from drccmdp_gym.io import termination
 from drccmdp_gym.io.sources import Source
+from drccmdp_gym.io.unread import Refusal, report_unread
 from planners import MDP
 from planners.arrays import Array, Mask
 from planners.validation.labels import NO_REWARDS_BY_STEP
 from planners.validation.layouts import rewards_by_move
 from planners.validation.matching import letters
-
-logger = logging.getLogger(__name__)
 
 #: The names of the transitions and the rewards, and the arrays that may come with them. The names
 #: tell the layouts apart, since the shapes may not.
@@ -25,11 +23,9 @@ _LAYOUTS = {
     ("Q", "R"): ("initial", "s_indices", "a_indices"),
     ("tx_mat", "r_mat"): ("d_0",),
 }
-# ICU-Sepsis publishes these beside its MDP, so that finding them is no sign of a mistake.
-_COMPANIONS = {"expert_policy", "sofa_scores", "state_cluster_centers"}
 
 
-def read(source: Source) -> tuple[MDP, Array]:
+def read(source: Source, refusals: Sequence[Refusal]) -> tuple[MDP, Array]:
     """The MDP in an ``.npz``, with a placeholder for its discount, and its mean rewards (S·A,)."""
     arrays, discount = source.arrays, termination.PLACEHOLDER_DISCOUNT
     names = next((names for names in _LAYOUTS if set(names) <= arrays.keys()), None)
@@ -46,7 +42,8 @@ def read(source: Source) -> tuple[MDP, Array]:
         for key in arrays
         if letters(key) in keys
     }
-    _report_unread(source, arrays.keys() - {*names, *options, *flags.values()})
+    used = (arrays[key] for key in (*names, *options, *flags.values()))
+    report_unread(source.name, source.arrays_beside(*used), refusals)
     if "d_0" in options:
         options["initial"] = options.pop("d_0")
 
@@ -83,14 +80,6 @@ def _by_action(name: str, rewards: NDArray, mdp: MDP) -> NDArray:
             f"If it is (T, S, A): {NO_REWARDS_BY_STEP}"
         )
     return rewards.swapaxes(0, 1)
-
-
-def _report_unread(source: Source, keys: set[str]) -> None:
-    listed = ", ".join(sorted(keys))
-    if keys - _COMPANIONS:
-        warnings.warn(f"{source.name}: {listed} is not read", stacklevel=5)
-    elif keys:
-        logger.warning("%s: read the MDP, and left out %s", source.name, listed)
 
 
 def _marked_transitions(source: Source, key: str, mdp: MDP, is_by_action: bool) -> Mask:

@@ -40,7 +40,8 @@ def read_mdp(
 
     The columns are state, action, next state, probability and reward, under any of their usual
     names. The table's ids become ``mdp.state_labels`` and ``mdp.action_labels``. Rows that a column
-    ``terminated`` marks end the episode, and lead to an added terminal state.
+    ``terminated`` marks end the episode, and lead to an added terminal state. Any other
+    column is named in a warning, or refused if it would change the answer, as ``cost`` would.
 
     Args:
         path: A text table, which may be gzipped; an Excel workbook; a Parquet, HDF5 or ``.npz``
@@ -73,7 +74,7 @@ def read_mdp(
 
     criterion = Criterion(discount, horizon, normalize)
     source = _source(path, encoding, decimal, sheet)
-    mdp, mean = mdp_table.read(source, outcome)
+    mdp, mean = mdp_table.read(source, outcome, criterion, initial is not None)
     start = mdp.initial
     if initial is not None:
         start = start_table.read(initial, mdp.state_labels, decimal, mdp.terminal)
@@ -157,7 +158,8 @@ def read_samples(
         (H, k) draws in the MDP's order. Without features, k is S·A.
 
     Raises:
-        ValueError: If a pair or feature is missing or repeated, or a row is a summary statistic.
+        ValueError: If a pair or feature is missing or repeated, a row is a summary statistic, or
+            a column such as ``probability`` gives the draws unequal weights.
 
     Example:
         >>> mdp, _ = read_mdp("examples/data/pump.csv", 0.9)

@@ -8,19 +8,25 @@ from drccmdp_gym.io.numerals import looks_numeric
 from drccmdp_gym.io.sheet import Sheet
 from drccmdp_gym.io.sources import Source
 from drccmdp_gym.io.summary_rows import refuse_computed_summaries, refuse_named_summaries
+from drccmdp_gym.io.unread import TERMINAL_REWARDS, Refusal, report_unread
 from drccmdp_gym.io.wide_layout import wide_rows
 from planners import MDP
 from planners.arrays import Array
 from planners.validation import checks
-from planners.validation.labels import DRAW_KEYS
-from planners.validation.matching import as_label
+from planners.validation.labels import DRAW_KEYS, EQUAL_WEIGHTS, WEIGHT_KEYS
+from planners.validation.matching import as_label, letters
+from planners.validation.sizes import MAX_ENTRIES
 
-MAX_ENTRIES = 250_000_000
+_REFUSALS = (
+    Refusal(WEIGHT_KEYS | spellings("p w n count frequency freq"), EQUAL_WEIGHTS),
+    TERMINAL_REWARDS,
+)
 
 
 def read(source: Source, mdp: MDP, column: str) -> Array:
     """The (H, k) samples in ``source``, with zeros for the entries that the MDP does not need."""
     if (array := source.array("samples", "array")) is not None:
+        report_unread(source.name, source.arrays_beside(array), _REFUSALS)
         return _read_array(source.name, array, mdp)
 
     long_columns = {"draw": DRAW_KEYS, **PAIR_COLUMNS, column: spellings(column)}
@@ -67,6 +73,7 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int], column: st
     ids = [at[name] for name in ("draw", "state", "action")]
     frame = sheet.rows(line + 1, len(sheet.head[line]), ids)
     refuse_named_summaries(sheet, frame[[at["draw"]]])
+    report_unread(sheet.name, sheet.unread(sheet.head[line], frame, at.values()), _REFUSALS)
     pairs = pairs_of(sheet, frame, at, mdp)
     codes, names = sheet.names(frame, at["draw"], "draw")
     labels = [as_label(name) for name in names]
@@ -98,7 +105,10 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int], column: st
 
 
 def _read_wide(sheet: Sheet, mdp: MDP) -> Array:
-    frame, columns = wide_rows(sheet, mdp.reward_space)
+    header, frame, columns = wide_rows(sheet, mdp.reward_space)
+    draw_ids = [place for place, name in enumerate(header) if letters(name) in DRAW_KEYS | {"id"}]
+    report_unread(sheet.name, sheet.unread(header, frame, [*columns, *draw_ids]), _REFUSALS)
+    columns = {at: entry for at, entry in columns.items() if mdp.reward_space.needed[entry]}
     samples = _zeros(sheet.name, len(frame), mdp)
     what = "value" if mdp.features is None else "weight"
     names = {at: f"the {what} of {mdp.reward_space.describe(j)}" for at, j in columns.items()}

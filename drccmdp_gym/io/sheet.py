@@ -3,7 +3,8 @@
 import re
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ HEAD_ROWS = 200
 _TRUE = {"1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro"}
 _FALSE = {"0", "false", "f", "no", "n", "falsch", "faux", "falso", "onwaar"}
 _STANDARD_HEADERS = {"statefrom", "stateto", "nextstate", "action", "probability", "reward", "draw"}
+#: The keys of the headers that pandas, R and people give to a column of row numbers.
+INDEX_KEYS = {"", "index", "row", "unnamed0"}
 #: Each column's name, and the keys of the headers that stand for it.
 Columns = Mapping[str, Collection[str]]
 
@@ -51,6 +54,8 @@ class Sheet(ABC):
 
     def __init__(self, name: str, decimal: str | None) -> None:
         self.name = name
+        #: The source's arrays that are no columns, by name.
+        self.beside: dict[str, Any] = {}
         self._titles: dict[int, str] = {}
         self.decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
 
@@ -107,6 +112,17 @@ class Sheet(ABC):
                 raise self.error(line, f"two columns both mean {name}")
         self._titles = {place: self.head[line][place] for place in at.values()}
         return line, at
+
+    def unread(
+        self, header: Sequence[str], frame: pd.DataFrame, used: Collection[int]
+    ) -> dict[str, Any]:
+        """All but the ``used`` columns, by name. A first one that numbers the rows is no data."""
+        columns, used = {}, set(used)
+        for place, name in enumerate(header):
+            is_index = place < min(used) and letters(name) in INDEX_KEYS
+            if place not in used and not is_index and (name or frame[place].notna().any()):
+                columns[name or f"column {place + 1}"] = frame[place]
+        return columns | self.beside
 
     def numbers(self, frame: pd.DataFrame, names: dict[int, str], bans: int | None = None) -> Array:
         """The named columns as finite numbers, with one decimal mark for them all.

@@ -59,7 +59,7 @@ class Source:
     @cached_property
     def arrays(self) -> dict[str, NDArray]:
         """Those of an ``.npz`` or HDF5 file by name, or that of an ``.npy``. Others have none."""
-        if self._data.startswith(binary.HDF5):
+        if binary.is_hdf5(self._data):
             return binary.hdf5_arrays(self.name, self._data)
         if self._data.startswith(_PICKLES) or any(x.endswith(_PICKLED) for x in self._members):
             raise _pickle_error(self.name)
@@ -81,8 +81,15 @@ class Source:
 
     def array(self, *names: str) -> NDArray | None:
         """The array with one of these names, or the only one if it is no column. Else None."""
-        alone = [each for each in self.arrays.values() if len(self.arrays) == 1 and each.ndim > 1]
-        return next(iter([self.arrays[key] for key in names if key in self.arrays] + alone), None)
+        for name in names:
+            if name in self.arrays:
+                return self.arrays[name]
+        arrays = [each for each in self.arrays.values() if each.ndim]
+        return arrays[0] if len(arrays) == 1 and arrays[0].ndim > 1 else None
+
+    def arrays_beside(self, *used: NDArray | None) -> dict[str, NDArray]:
+        """The other arrays, by name."""
+        return {key: x for key, x in self.arrays.items() if not any(x is each for each in used)}
 
     def sheet(self, fits: Callable[[Sheet], bool]) -> Sheet:
         """The table. ``fits`` tells which of a workbook's sheets could be meant."""
@@ -114,7 +121,9 @@ class Source:
 
 
 def columns_sheet(name: str, arrays: dict[str, NDArray], decimal: str | None) -> Sheet:
-    """Arrays as the columns of a table."""
+    """Arrays as the columns of a table. Single values are no columns, and are kept beside it."""
+    scalars = {key: each for key, each in arrays.items() if not each.ndim}
+    arrays = {key: each for key, each in arrays.items() if each.ndim}
     if len(arrays) == 1 and (records := next(iter(arrays.values()))).dtype.names:
         arrays = {key: records[key] for key in records.dtype.names}
     columns = {key: x[:, 0] if x.shape[1:] == (1,) else x for key, x in arrays.items()}
@@ -125,7 +134,9 @@ def columns_sheet(name: str, arrays: dict[str, NDArray], decimal: str | None) ->
             f"{name} needs one array for each column, all of one length, and has {shapes}"
         )
     texts = {key: each.astype(str) for key, each in columns.items() if each.dtype.kind == "S"}
-    return FrameSheet(name, pd.DataFrame(columns | texts, copy=False), decimal)
+    sheet = FrameSheet(name, pd.DataFrame(columns | texts, copy=False), decimal)
+    sheet.beside = scalars
+    return sheet
 
 
 def _pickle_error(name: str) -> ValueError:

@@ -9,6 +9,7 @@ import pandas as pd
 from drccmdp_gym.io.ids import PROBABILITY, STATE, positions, spellings
 from drccmdp_gym.io.sources import Source
 from drccmdp_gym.io.text import FilePath, split_title
+from drccmdp_gym.io.unread import report_unread
 from planners.arrays import Array
 from planners.validation import checks
 from planners.validation.matching import Label, LabelIndex, letters
@@ -41,6 +42,7 @@ def read(
     )
     line, at = sheet.header(_COLUMNS)
     frame = sheet.rows(line + 1, len(sheet.head[line]), [at["state"]])
+    report_unread(sheet.name, sheet.unread(sheet.head[line], frame, at.values()))
     weights = sheet.numbers(frame, {at["weight"]: "weight"})[:, 0]
     if weights.min() < 0 or not weights.any():
         cause = "weights cannot be negative, and one must be positive"

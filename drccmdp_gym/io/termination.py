@@ -1,7 +1,5 @@
 """The columns that say where episodes end, in logs and in MDPs."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -93,19 +91,17 @@ def staying_put(frame: pd.DataFrame, at: dict[str, int], rows: Mask) -> pd.DataF
     return pd.DataFrame({at["state"]: states, at["next state"]: filled})
 
 
-def warn_of_unread_flags(
+def advice_on_flags(
     sheet: Sheet, frame: pd.DataFrame, header: list[str], at: dict[str, int]
-) -> None:
-    """Warn of any other column of true and false, if no column is known to end episodes."""
+) -> dict[str, str]:
+    """A sentence for any other column of true and false, if no column is known to end episodes."""
     if at.keys() & {"terminated", "done"}:
-        return
+        return {}
+    advice = {}
     for place, name in enumerate(header):
         if not name or place in at.values():
             continue
         n_true, n_false = sheet.count_flags(frame, place)
         if n_true and n_false and n_true + n_false == len(frame):
-            warnings.warn(
-                f"{sheet.name}: the column {name} is not read, and no episode counts as "
-                "terminated. If it is true where they end, call it terminated",
-                stacklevel=4,
-            )
+            advice[name] = "If it is true where episodes end, call it terminated"
+    return advice

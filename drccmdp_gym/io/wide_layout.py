@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from drccmdp_gym.io.numerals import looks_numeric
-from drccmdp_gym.io.sheet import Sheet
+from drccmdp_gym.io.sheet import INDEX_KEYS, Sheet
 from drccmdp_gym.io.summary_rows import refuse_named_summaries
-from planners.validation.labels import DRAW_KEYS, Layout
+from planners.validation.labels import DRAW_KEYS, WEIGHT_KEYS, Layout
 from planners.validation.matching import Label, counts_from_zero, letters, normalized
 from planners.validation.reward_space import RewardSpace
 
-_INDEX_KEYS = {"", "index", "id", "row", "unnamed0", *DRAW_KEYS}
+_INDEX_KEYS = {"id", *INDEX_KEYS, *DRAW_KEYS}
 _INTEGER = re.compile(r"-?\d+")
 
 
-def wide_rows(sheet: Sheet, space: RewardSpace) -> tuple[pd.DataFrame, dict[int, int]]:
-    """The rows, and the entry in each column of rewards."""
+def wide_rows(sheet: Sheet, space: RewardSpace) -> tuple[list[str], pd.DataFrame, dict[int, int]]:
+    """The header, which may be empty; the rows; and the entry in each column of rewards."""
     # A draw may equal a label that is a number, so those count only where there must be a header.
     numbers = set(map(str, space.own_labels)) if space.needs_names else set()
     counts = {
@@ -29,6 +29,7 @@ def wide_rows(sheet: Sheet, space: RewardSpace) -> tuple[pd.DataFrame, dict[int,
         for line, cells in sheet.head.items()
     }
     line = max(counts, key=counts.__getitem__)
+    header: list[str] | None = sheet.head[line]
     if counts[line]:
         try:
             columns = {at: entry for entry, at in space.places(sheet.head[line]).items()}
@@ -44,7 +45,7 @@ def wide_rows(sheet: Sheet, space: RewardSpace) -> tuple[pd.DataFrame, dict[int,
         refuse_named_summaries(sheet, frame.iloc[:, :1])
         columns = _unnamed_columns(sheet, space, line, header, frame)
     refuse_named_summaries(sheet, frame.drop(columns=list(columns)))
-    return frame, {at: entry for at, entry in columns.items() if space.needed[entry]}
+    return header or [], frame, columns
 
 
 def _unnamed_header(sheet: Sheet, space: RewardSpace) -> tuple[int, list[str] | None]:
@@ -130,6 +131,8 @@ def _unnamed_columns(
         steps = pd.to_numeric(frame[columns[0]], errors="coerce").diff().iloc[1:]
         has_index = len(columns) - 1 in widths and len(steps) > 0 and (steps == 1).all()
     columns = columns[1:] if has_index else columns
+    if header is not None and len(columns) not in widths:
+        columns = [at for at in columns if letters(header[at]) not in WEIGHT_KEYS]
     if header is not None and columns and all(looks_numeric(header[at]) for at in columns):
         numbers = {at: normalized(header[at]) for at in columns}
         fits_as_indices = _are_indices(numbers.values()) and len(columns) in widths

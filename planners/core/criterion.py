@@ -8,6 +8,7 @@ import numpy as np
 
 from planners.arrays import Array
 from planners.validation import checks
+from planners.validation.sizes import MAX_HORIZON
 
 
 @dataclass(frozen=True, init=False)
@@ -24,7 +25,7 @@ class Criterion:
 
     Args:
         discount: In [0, 1].
-        horizon: The number of steps after which the task ends, or None.
+        horizon: The number of steps after which the task ends, up to a million; or None.
         normalize: True divides by the sum of the discounts, and False gives the plain sum. None
             is as in the table.
 
@@ -51,6 +52,11 @@ class Criterion:
                     "horizon, leave it out"
                 )
             horizon = int(horizon)
+            if horizon > MAX_HORIZON:
+                raise ValueError(
+                    f"horizon {horizon:,} is too long: the limit is {MAX_HORIZON:,} steps. For a "
+                    "task that long, leave it out and give a discount under 1"
+                )
         if normalize is None:
             normalize = horizon is None and discount < 1
         elif not isinstance(normalize, bool | np.bool_):
@@ -63,11 +69,12 @@ class Criterion:
         vars(self).update(discount=discount, horizon=horizon, normalize=bool(normalize))
 
     def __str__(self) -> str:
+        """In ASCII, since redirected output on Windows often has no minus sign."""
         if self.is_episodic:
             return "the sum of the rewards until termination"
         if self.horizon is None:
             total = f"the sum of the rewards, discounted by {self.discount:.12g}"
-            return f"(1 − discount) times {total}" if self.normalize else total
+            return f"(1 - discount) times {total}" if self.normalize else total
         steps = "1 step's" if self.horizon == 1 else f"{self.horizon:,} steps'"
         total = f"the {'mean' if self.normalize else 'sum'} of {steps} rewards"
         if self.discount == 1:

@@ -31,8 +31,6 @@ from planners.validation.pair_space import PairSpace
 from planners.validation.policies import Axes, LabelledPolicy, PolicyLike
 from planners.validation.reward_space import FeatureSpace, RewardSpace
 
-#: The most pairs that ids in a file or a log may imply.
-MAX_PAIRS = 50_000_000
 # Up to this many entries, a dense product beats a sparse one.
 _DENSE_ENTRIES = 1_000_000
 _PAIRS_NAMED = 4
@@ -76,8 +74,8 @@ class MDP:
 
     Raises:
         ValueError: If a shape, a label or a probability is wrong. It names the state and action.
-            Also if an undiscounted task need never end, or a horizon's policy would not fit in
-            memory.
+            Also if an undiscounted task need never end, if there are over 10 million states or 50
+            million pairs, or if a horizon's policy would not fit in memory.
 
     Example:
         >>> MDP(np.full((3, 2, 3), 1 / 3), discount=0.9, initial=0)

@@ -108,7 +108,8 @@ def require_independent_rewards(log: Log, fewest: int) -> None:
         raise NoGuaranteeError(
             f"an episode may keep one reward vector, so the mean rewards need at least {fewest} "
             f"episodes, and the log has {len(log.first_rows)}. Collect more and shorter ones, or "
-            "pass a set. If every step draws its own reward, leave out the episode ids"
+            "pass a set. If every step draws its own reward, leave out the ids of episodes and "
+            "environments, such as by read_log's columns={'env': 'ignored'}"
         )
 
 

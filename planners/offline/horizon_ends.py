@@ -11,6 +11,7 @@ import numpy as np
 from planners.offline import symptoms
 from planners.offline.log import Log
 from planners.offline.recording import argument
+from planners.offline.step_dependence import odd_steps
 from planners.offline.steps import UNKNOWN, by_env, by_episode, ended_by_time, with_order
 
 
@@ -36,6 +37,12 @@ def without_horizon_ends(log: Log, horizon: int) -> tuple[Log, tuple[str, ...]]:
         "end, unless they reach a state that also ends episodes earlier."
     )
     if (steps.next_states[is_last] == UNKNOWN).any():
+        if when := odd_steps(steps):  # No later check sees the rows that are left out here.
+            warnings.warn(
+                f"this log's rewards seem to depend on the step: they differ {when}. That can make "
+                "the promise false. Put the time into the state",
+                stacklevel=4,
+            )
         steps = steps.take(~is_last)
         note = (
             f"The log's {is_last.sum():,} rows at step {horizon:,} are left out, since they do not "

@@ -10,12 +10,13 @@ from scipy import sparse
 
 from planners.arrays import Array, Indices, Mask, MatrixLike
 from planners.core.criterion import Criterion
-from planners.core.mdp import MAX_PAIRS, MDP
+from planners.core.mdp import MDP
 from planners.offline.recording import LogCheck, Recording
-from planners.offline.steps import UNKNOWN, Steps, require_size
+from planners.offline.steps import UNKNOWN, Steps
 from planners.validation import checks
 from planners.validation.labels import is_pandas
 from planners.validation.matching import Label
+from planners.validation.sizes import MAX_PAIRS, require_size
 
 _END = "<end of episode>"
 
@@ -97,7 +98,9 @@ class Log:
         highest = max(self.states.max(), self.next_states.max())
         self.n_states = _count("n_states", n_states, state_labels, int(highest))
         self.n_actions = _count("n_actions", n_actions, action_labels, int(self.actions.max()))
-        require_size(self.n_states, self.n_actions)
+        require_size(
+            self.n_states, self.n_actions, "Number states and actions from 0, without gaps"
+        )
         n_pairs = self.n_states * self.n_actions
         self.visits = np.bincount(self.pairs, minlength=n_pairs).reshape(-1, self.n_actions)
         #: An MDP with the labels, actions and features. Its transitions and discount mean nothing.

@@ -166,7 +166,8 @@ def certify_from_log(
     """What a given policy can promise, where the transitions are known only from a log.
 
     The confidence is measured, not proven. **The policy must not have been fitted to this log**,
-    since the whole log is used: ``plan_from_log`` keeps a part back for that reason.
+    since the whole log is used: ``plan_from_log`` keeps a part back for that reason. Rewards and
+    transitions are taken not to depend on the step.
 
     Args:
         log: The transitions. The policy that was logged may be any other.
@@ -302,6 +303,8 @@ class _Arguments:
         notes = (
             f"The policy's true {subject} reaches the promise on {100 * self._confidence:g}% of "
             "logs. That confidence is measured, not proven.",
+            "Rewards and transitions are taken not to depend on the step. If they do, as a payment "
+            "at the end does, the time must be a part of the state.",
             self._start_note,
             *self._horizon_notes,
             assumptions.note_on_unseen_steps(self.log, problem),

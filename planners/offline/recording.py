@@ -4,6 +4,7 @@ Each check does what it is told. If it is told nothing, it mends a fault that ha
 only reports one that has several.
 """
 
+import sys
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from planners.arrays import Indices, Mask
 from planners.offline import symptoms
 from planners.offline.duplicates import Repeats
+from planners.offline.step_dependence import odd_steps
 from planners.offline.steps import (
     UNKNOWN,
     Steps,
@@ -25,6 +27,7 @@ from planners.offline.steps import (
     with_order,
 )
 from planners.validation import checks
+from planners.validation.sizes import MAX_HORIZON
 
 CHOICES = {
     "autoreset": ("next-step", "same-step", "disabled"),
@@ -43,6 +46,7 @@ class Recording:
         has_termination_column: Whether any column says that episodes terminate.
         unclear_flag: That column's header, if people also use it for time limits.
         has_done_too: Whether a column ``done`` stands beside that one.
+        has_wrapped: Whether it is a full buffer, whose oldest rows have been overwritten.
     """
 
     autoreset: str | None = None
@@ -55,14 +59,15 @@ class Recording:
     has_termination_column: bool = False
     unclear_flag: str | None = None
     has_done_too: bool = False
+    has_wrapped: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None:
                 checks.choice(name, getattr(self, name), choices)
-        for name in ("max_episode_steps", "horizon"):
+        for name, limit in (("max_episode_steps", sys.maxsize), ("horizon", MAX_HORIZON)):
             if getattr(self, name) is not None:
-                checks.count(name, getattr(self, name))
+                checks.count(name, getattr(self, name), maximum=limit)
 
 
 class Finding(NamedTuple):
@@ -93,7 +98,9 @@ class LogCheck:
         self._steps, self._told = steps, recording
         self.findings: list[Finding] = []
         del steps  # A large log's copies take gigabytes.
+        self._names_envs, self._has_starts = self._steps.envs is not None, True
         self._steps = by_env(self._steps)
+        self._oldest_episodes()
         self._unfilled_rows()
         self._ids()
         self._final_states()
@@ -111,14 +118,11 @@ class LogCheck:
             self._unstated_time_limit()
         self._same_step_autoreset()
         self._duplicates()
+        self._rewards_by_step()
 
-    def result(self, has_wrapped: bool = False) -> tuple[Steps, Indices | None]:
-        """The whole steps in the source's order, and their episodes, numbered as they begin.
-
-        If a buffer ``has_wrapped``, an environment's oldest episode may have lost its first steps.
-        It is left out, unless it begins where another episode does.
-        """
-        steps, episodes = self._steps, self._steps.episodes()
+    def result(self) -> tuple[Steps, Indices | None]:
+        """The whole steps in the source's order, and their episodes, numbered as they begin."""
+        steps, episodes = self._steps, self._episodes()
         is_whole = steps.terminated | (steps.next_states != UNKNOWN)
         if steps.is_ordered and not is_whole.all():
             # To keep only the rows that terminate at the time limit would make that look likelier.
@@ -126,9 +130,6 @@ class LogCheck:
             at_limit = positions == positions.max()
             if (at_limit & ~is_whole & ~lasts(steps.env_starts)).any():
                 is_whole &= ~at_limit
-        if has_wrapped and episodes is not None:
-            is_start = np.isin(steps.states, steps.states[steps.starts & ~steps.env_starts])
-            is_whole &= ~np.isin(episodes, episodes[steps.env_starts & ~is_start])
         kept = np.flatnonzero(is_whole)
         kept = kept[np.argsort(steps.rows[kept], kind="stable")]
         steps = replace(steps, envs=None, ids=None, times=None).take(kept)
@@ -138,6 +139,17 @@ class LogCheck:
         firsts = np.full(episodes.max() + 1, len(kept))
         np.minimum.at(firsts, episodes, np.arange(len(kept)))
         return steps, firsts.argsort().argsort()[episodes]
+
+    def _episodes(self) -> Indices | None:
+        """Each row's episode. Where ends would be marked and none is, each environment has one."""
+        if not self._has_starts:
+            return None
+        steps, told = self._steps, self._told
+        episodes, env_starts = steps.episodes(), steps.env_starts
+        are_runs = self._names_envs and steps.is_ordered and 1 < env_starts.sum() < len(steps)
+        if episodes is None and are_runs and told.has_termination_column:
+            return np.cumsum(env_starts) - 1
+        return episodes
 
     def _report(self, cause: str, remedy: str) -> None:
         self.findings.append(Finding(cause, remedy))
@@ -156,6 +168,21 @@ class LogCheck:
                 f"the task, pass {argument(name, no)}",
             )
         return symptom.is_certain
+
+    def _oldest_episodes(self) -> None:
+        """A full buffer begins within episodes, so those rows show no start and no step number."""
+        if not self._told.has_wrapped:
+            return
+        steps = self._steps
+        is_oldest = rows_since(steps.starts) == rows_since(steps.env_starts)
+        self._has_starts = not is_oldest.all()
+        if not self._has_starts:
+            return
+        self._report(
+            "it is full, so each environment's oldest episode may have lost its first steps",
+            f"The {is_oldest.sum():,} rows of those episodes are left out",
+        )
+        self._steps = steps.take(~is_oldest)
 
     def _unfilled_rows(self) -> None:
         found = symptoms.unfilled_rows(self._steps)
@@ -276,7 +303,7 @@ class LogCheck:
 
     def _stated_time_limit(self, limit: int) -> None:
         steps, positions = self._steps, self._steps.positions()
-        if positions is None:
+        if positions is None or not self._has_starts:
             self._steps = ended_by_time(steps, symptoms.unexplained_ends(steps))
             return
         if positions.max() >= limit and (steps.ids is not None or steps.truncated.any()):
@@ -339,4 +366,13 @@ class LogCheck:
                 "more episodes or rows are repeated than chance explains",
                 f"Copies make the promise too bold. {advice}. If there are none, pass "
                 + argument("duplicates", "keep"),
+            )
+
+    def _rewards_by_step(self) -> None:
+        if self._has_starts and (when := odd_steps(self._steps)):
+            self._report(
+                "rewards seem to depend on the step: the same states and actions pay differently "
+                f"{when}",
+                "A promise from the log's own rewards assumes that they do not, and may be false. "
+                "Put the time into the state, with one state for each step and state",
             )

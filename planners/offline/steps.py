@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planners.arrays import Array, Indices, Mask
-from planners.core.mdp import MAX_PAIRS
 from planners.offline.evidence import mostly
 
 #: Stands for a next state that the log does not give.
@@ -103,15 +102,6 @@ class Steps:
         if self.ids is None and (starts.all() or not is_divided):
             return None
         return np.cumsum(starts) - 1
-
-
-def require_size(n_states: int, n_actions: int) -> None:
-    """Refuse a log with more pairs than an MDP may have."""
-    if n_states * n_actions > MAX_PAIRS:
-        raise ValueError(
-            f"{n_states:,} states and {n_actions:,} actions are over the limit of "
-            f"{MAX_PAIRS:,} pairs. Number both from 0, without gaps"
-        )
 
 
 def changes(values: NDArray) -> Mask:

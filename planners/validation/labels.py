@@ -13,6 +13,18 @@ from planners.validation.matching import Labels, Position, common_order, letters
 
 #: Headers of a column that tells the draws apart.
 DRAW_KEYS = {"draw", "iddraw", "sample", "idsample", "scenario"}
+#: Headers of a column that says how likely each draw is.
+WEIGHT_KEYS = {
+    qualifier + noun + ending
+    for qualifier in ("", "sample", "scenario", "draw", "importance")
+    for noun in ("weight", "probability", "probabilities", "prob", "likelihood", "chance")
+    for ending in ("", "s")
+}
+EQUAL_WEIGHTS = (
+    "samples count as equally likely. Draw from the rows by their weights, as "
+    "DataFrame.sample(n, replace=True, weights=...) does, or give a set their weighted mean and "
+    "covariance"
+)
 NO_REWARDS_BY_STEP = (
     "rewards cannot depend on the step, even under a horizon. Put the time into the state, with "
     "one state for each step and state"

@@ -11,6 +11,7 @@ from planners.arrays import Array, Indices, MatrixLike
 from planners.validation import checks
 from planners.validation.labels import NO_REWARDS_BY_STEP, axis_labels, is_pandas
 from planners.validation.matching import order_on_axis
+from planners.validation.sizes import require_size
 
 #: The label of a state that is added to absorb the episodes that have ended.
 TERMINAL = "<terminal>"
@@ -88,6 +89,7 @@ def from_listed_pairs(
             "entry or row for each pair on offer"
         )
     n_states, n_actions = moves.shape[1], int(actions.max()) + 1
+    require_size(n_states, n_actions, "Number the actions from 0, without gaps")
     pairs = states.astype(np.intp) * n_actions + actions.astype(np.intp)
     is_inside = min(states.min(), actions.min()) >= 0 and states.max() < n_states
     if not is_inside or len(np.unique(pairs)) < len(pairs):
@@ -108,6 +110,8 @@ def pair_matrix(transitions: MatrixLike) -> sparse.csr_array:
     elif len(shape) != 2 or min(shape) == 0 or shape[0] % shape[1]:
         hint = "; for (A, S, S) use MDP.from_mdptoolbox" if len(shape) == 3 else ""
         raise ValueError(f"transitions must have shape (S, A, S) or (S*A, S), got {shape}{hint}")
+    n_pairs, n_states = transitions.shape
+    require_size(n_states, n_pairs // n_states)
     matrix = sparse.csr_array(transitions, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     if max(matrix.nnz, matrix.shape[0]) < 2**31:

@@ -11,7 +11,14 @@ from typing import ClassVar
 import numpy as np
 
 from planners.arrays import Array, Indices, Mask
-from planners.validation.labels import Labelled, Layout, picked, read_vector
+from planners.validation.labels import (
+    EQUAL_WEIGHTS,
+    WEIGHT_KEYS,
+    Labelled,
+    Layout,
+    picked,
+    read_vector,
+)
 from planners.validation.matching import (
     Label,
     LabelIndex,
@@ -21,7 +28,7 @@ from planners.validation.matching import (
     normalized,
 )
 
-_FEATURES_SHOWN = 4
+_FEATURES_SHOWN, _STRAYS_SHOWN = 4, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,8 +181,14 @@ class RewardSpace(ABC):
             places = self.places(labels)
         except ValueError as error:
             raise ValueError(f"the labels of {name} do not fit the MDP: {error}") from None
-        if strays := sorted(set(range(len(labels))) - set(places.values())):
-            message = f"{labels[strays[0]]!r} in {name} is no label of this MDP, and is left out"
+        strays = [labels[place] for place in sorted(set(range(len(labels))) - set(places.values()))]
+        if weights := [label for label in strays if letters(label) in WEIGHT_KEYS]:
+            raise ValueError(f"{weights[0]!r} in {name} cannot be used: {EQUAL_WEIGHTS}")
+        if strays:
+            message = f"{strays[0]!r} in {name} is no label of this MDP, and is left out"
+            if len(strays) > 1:
+                message += f", as are {', '.join(map(repr, strays[1:_STRAYS_SHOWN]))}"
+                message += ", ..." if len(strays) > _STRAYS_SHOWN else ""
             warnings.warn(message, stacklevel=2)
         return places
 

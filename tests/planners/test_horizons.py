@@ -228,7 +228,7 @@ def test_a_row_may_be_empty_only_where_nothing_is_at_stake(options):
     ("options", "message"),
     [
         *(({"horizon": bad}, "positive whole number") for bad in (0, -3, 2.5, True, "9", np.inf)),
-        ({"horizon": 10**13}, "too long.*GB"),
+        ({"horizon": 10**13}, "too long: the limit"),
         ({"discount": 1, "normalize": True}, "Give a horizon"),
         ({"normalize": "no"}, "True, False or None"),
         ({"discount": 1.01, "horizon": 3}, "discount must be"),
@@ -253,7 +253,7 @@ def test_a_policy_of_the_wrong_length():
 @pytest.mark.parametrize(
     ("criterion", "value", "words"),
     [
-        ((0.5, None, None), 6, "(1 − discount) times the sum of the rewards, discounted by 0.5"),
+        ((0.5, None, None), 6, "(1 - discount) times the sum of the rewards, discounted by 0.5"),
         ((0.5, None, False), 12, "return: the sum of the rewards, discounted by 0.5"),
         ((0.5, 3, None), 10.5, "the sum of 3 steps' rewards, discounted by 0.5"),
         ((0.0, 3, None), 6, "discounted by 0"),

@@ -1,8 +1,10 @@
+import io
 import logging
+import sys
 
 import pytest
 
-from drccmdp_gym.cli import plan
+from drccmdp_gym.cli import main, plan
 
 LOGGERS = [logging.getLogger(name) for name in ("planners", "drccmdp_gym")]
 
@@ -33,6 +35,9 @@ LOGGERS = [logging.getLogger(name) for name in ("planners", "drccmdp_gym")]
         ("plan --env FrozenLake-v1 --discount 1", "Give a horizon"),
         ("plan --env FrozenLake-v1 --discount 1 --normalize", "normalize=True divides"),
         ("plan --env FrozenLake-v1 --horizon 99999999999", "is too long"),
+        ("compare --horizon 100000000", "the limit is 1,000,000"),
+        ("compare --env-option n_states=100000000", "over the limit"),
+        ("plan --log missing.csv --discount 0.9 --n-states 100000000", "over the limit"),
         ("plan --env FrozenLake-v1 --horizon 5 --env-option horizon=6", "given twice"),
         ("plan --env FrozenLake-v1 --plot a.doc", "figure format"),
         ("plan --log missing.csv --discount 1", "from a log needs a horizon"),
@@ -44,6 +49,15 @@ def test_bad_input_is_one_line(cli, arguments, message):
     status, out, err = cli(*arguments.split())
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+def test_a_name_that_the_output_cannot_encode_is_escaped(tmp_path, monkeypatch):
+    path = tmp_path / "mdp.csv"
+    path.write_text("state,action,next_state,probability,reward\n良,é,良,1,2\n", "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["plan", "--mdp", str(path), "--discount", "0.9"]) == 0
+    assert rb"\u826f" in sys.stdout.buffer.getvalue()
+    assert sys.stdout.errors == "strict"
 
 
 def test_verbose_shows_both_loggers_and_leaves_them_as_they_were(cli, monkeypatch):

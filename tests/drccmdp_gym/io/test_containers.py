@@ -86,7 +86,7 @@ def test_plain_column_names(header):
 
 def test_a_released_header_wins_over_a_plainer_one():
     table = pd.read_csv(DATA / "pump.csv").assign(state="x", p=7, done="later")
-    with pytest.warns(UserWarning, match="the column done is not read"):
+    with pytest.warns(UserWarning, match="the column done is not read|state, p are not read"):
         assert READERS["mdp"][1](table) == READERS["mdp"][1](DATA / "pump.csv")
 
 

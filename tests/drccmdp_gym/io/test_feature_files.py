@@ -61,7 +61,7 @@ def test_a_column_with_no_numbers_is_left_out_by_name(remarks, tmp_path):
     table.insert(3, "remarks", remarks)
     table.to_csv(tmp_path / "f.csv", index=False)
     for source in (table, tmp_path / "f.csv"):
-        with pytest.warns(UserWarning, match="the column remarks holds no numbers, so it is left"):
+        with pytest.warns(UserWarning, match="the column remarks is not read. It holds no numbers"):
             found = dg.read_features(source, mdp, known)
         assert found.feature_labels == ("diesel", "electricity")
         np.testing.assert_array_equal(found.features, plain.features)

@@ -23,7 +23,7 @@ def best(source, *arguments, **options):
 @pytest.mark.filterwarnings("error")
 def test_the_layout_of_icu_sepsis(tmp_path, caplog):
     mdp, mean = read_mdp(sepsis.write(tmp_path), 1)
-    assert "left out expert_policy, sofa_scores, state_cluster_centers" in caplog.text
+    assert "expert_policy, state_cluster_centers, sofa_scores are not read" in caplog.text
     rewards, clinicians = Expectation(mean), sepsis.arrays()["expert_policy"]
     assert certify(mdp, np.full(mdp.shape, 0.5), rewards) == pytest.approx(sepsis.UNIFORM)
     assert certify(mdp, clinicians, rewards) == pytest.approx(sepsis.CLINICIANS)
@@ -31,8 +31,8 @@ def test_the_layout_of_icu_sepsis(tmp_path, caplog):
 
 
 def test_an_unknown_array_beside_that_layout_is_warned_of(tmp_path):
-    with pytest.warns(UserWarning, match="d0, .* is not read"):
-        read_mdp(sepsis.write(tmp_path, d0=np.ones(5)), 1)
+    with pytest.warns(UserWarning, match="ages are not read"):
+        read_mdp(sepsis.write(tmp_path, ages=np.ones(5)), 1)
 
 
 def test_an_absorbing_state_that_pays_needs_a_horizon(tmp_path):

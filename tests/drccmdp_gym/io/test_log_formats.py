@@ -3,6 +3,7 @@
 import pickle
 import sys
 
+import gymnasium as gym
 import h5py
 import minari
 import numpy as np
@@ -12,7 +13,8 @@ from minari.data_collector import EpisodeBuffer
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from drccmdp_gym import read_log
+from drccmdp_gym import read_log, train_baseline
+from planners import MDP
 from tests.drccmdp_gym.io.logs import (
     COLUMNS,
     LIMIT,
@@ -136,15 +138,84 @@ def test_a_replay_buffer_that_is_not_full(tmp_path, task, n_envs):
 
 def test_a_replay_buffer_that_has_wrapped_loses_only_broken_episodes():
     buffer, true = filled_buffer("wear", 2, 610)
-    assert_reads_as(buffer, true[true.time >= LIMIT])
+    assert_reads_as(buffer, true[true.time >= LIMIT], "The 4 rows of those episodes are left out")
 
 
 def test_a_replay_buffer_that_saves_memory():
     options = {"optimize_memory_usage": True, "handle_timeout_termination": False}
     buffer, true = filled_buffer("wear", 2, 610, **options)
-    with pytest.warns(UserWarning, match=f"max_episode_steps={LIMIT} "):
+    with pytest.warns(UserWarning, match="it is full|max_episode_steps") as said:
         read_log(buffer)
-    assert_reads_as(buffer, before_limit(true[true.time >= LIMIT]), max_episode_steps=LIMIT)
+    assert f"max_episode_steps={LIMIT} " in str(said[1].message)
+    whole = before_limit(true[true.time >= LIMIT])
+    assert_reads_as(buffer, whole, "it is full", max_episode_steps=LIMIT)
+
+
+def buffer_of(states, actions, rewards, size, starts=(0, 0)):
+    """SB3's buffer after these (steps + 1, environments) states, in which no episode ends."""
+    spaces = (gym.spaces.Discrete(3, start=start) for start in starts)
+    n_envs = states.shape[1]
+    buffer = ReplayBuffer(size * n_envs, *spaces, "cpu", n_envs)
+    for step in zip(states, states[1:], actions, rewards, strict=False):
+        buffer.add(*step, np.zeros(n_envs), [{}] * n_envs)
+    return buffer
+
+
+STATES, ACTIONS = np.random.default_rng(0).integers(2, size=(2, 41, 10))
+
+
+def test_a_full_buffer_shows_no_start_where_its_oldest_rows_stand():
+    """Half of the episodes start in state 1, and all are in state 0 from then on."""
+    spaces = gym.spaces.Discrete(2), gym.spaces.Discrete(1)
+    buffer, rng = ReplayBuffer(15 * 20, *spaces, "cpu", 20), np.random.default_rng(0)
+    starts, zeros = rng.integers(2, size=(3, 20)), np.zeros(20)
+    for episode, step in np.ndindex(3, 10):
+        states, infos = starts[episode] * (step == 0), [{"TimeLimit.truncated": step == 9}] * 20
+        buffer.add(states, zeros, zeros, rng.random(20), zeros + (step == 9), infos)
+    with pytest.warns(UserWarning, match="The 100 rows"):
+        log = read_log(buffer, autoreset="disabled")
+    assert log.states[log.first_rows].tolist() == starts[2].tolist()
+
+
+def test_a_buffers_environments_are_episodes_if_it_holds_their_starts():
+    assert len(read_log(buffer_of(STATES, ACTIONS, ACTIONS, 50)).first_rows) == 10
+    assert read_log(buffer_of(STATES, ACTIONS, ACTIONS, 30)).episodes is None
+
+
+def test_a_buffers_last_rows_may_truly_be_zeros():
+    states, actions = (each * (np.arange(41) < 20)[:, None] for each in (STATES, ACTIONS))
+    states[-1, 0] = 1
+    assert len(read_log(buffer_of(states, actions, actions, 50))) == 400
+
+
+def test_a_buffers_ids_are_those_of_its_spaces():
+    log = read_log(buffer_of(STATES + 1, ACTIONS - 1, ACTIONS, 50, starts=(1, -1)))
+    assert (log.state_labels, log.action_labels) == ((1, 2, 3), (-1, 0, 1))
+    assert log.actions.tolist() == ACTIONS[:-1].T.ravel().tolist()
+    with pytest.raises(ValueError, match="start at 0, but this one has actions from -1 to 1"):
+        read_log(buffer_of(STATES, ACTIONS + 1, ACTIONS, 50, starts=(0, -1)))
+
+
+@pytest.mark.slow
+def test_a_baselines_buffer_is_read_in_the_environments_units():
+    mdp, paid = MDP(np.full((2, 2, 2), 0.5), 0.9), np.array([100.0, 130, 90, 250])
+    env = gym.make("RandomRewardMDP-v0", mdp=mdp, mean=paid, covariance=0)
+    model = train_baseline("dqn", env, 640, learning_starts=1000)
+    log = read_log(model.replay_buffer)
+    assert log.rewards == pytest.approx(paid[log.pairs])
+    model.learn(64)
+    with pytest.warns(UserWarning, match="filled further"):
+        read_log(model.replay_buffer)
+
+
+def test_an_hdf5_file_may_begin_with_a_user_block(tmp_path):
+    true, path = recorded("lake"), tmp_path / "log"
+    with h5py.File(path, "w", userblock_size=2048) as file:
+        file.update({key: true[key].to_numpy() for key in COLUMNS})
+    assert_reads_as(path, true)
+    path.write_bytes(b"MATLAB" + path.read_bytes()[6:])
+    with pytest.raises(ValueError, match="axes reversed"):
+        read_log(path)
 
 
 class Trap:
@@ -188,7 +259,7 @@ def test_a_damaged_file_and_a_missing_extra(tmp_path, monkeypatch, form, module)
         ({"state": [[0.5, 2], [1, 3]]}, r"state \(2, 2\)"),
         ({"reward": np.ma.array([0, 1], mask=[0, 1])}, "row 1 .*reward is empty"),
         ({"state": pd.Series([0, 1]), "action": pd.Series([0, 1], [1, 0])}, "different indices"),
-        ({"next_state": None}, "next_state"),
+        ({"next_state": 0}, "next_state.* an entry for each step"),
     ],
 )
 def test_arrays_that_do_not_fit(change, message):

@@ -1,5 +1,6 @@
 """Each fault of recording gives the clean log back, at once or by the argument that is advised."""
 
+import warnings
 from functools import cache
 
 import gymnasium as gym
@@ -69,7 +70,9 @@ def test_vector_environments(task, layout, mode, name, warning):
     true = before_limit(true) if mode == "SameStep" else true
     assert_reads_as(source, true, warning)
     assert_reads_as(source, true, autoreset=name)
-    assert len(read_log(source, autoreset="disabled")) == 3 * 793
+    with warnings.catch_warnings():  # The resets are first steps that pay nothing.
+        warnings.filterwarnings("ignore", ".*depend on the step.* at step 1 ")
+        assert len(read_log(source, autoreset="disabled")) == 3 * 793
 
 
 def test_resets_that_stay_at_the_start_are_not_called_padding():
