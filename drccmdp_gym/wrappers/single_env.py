@@ -10,12 +10,10 @@ import numpy as np
 
 from drccmdp_gym.envs.tabular import bare_env
 from drccmdp_gym.envs.vector import TabularVectorEnv
-from drccmdp_gym.rollout.layers import is_transparent, layers, time_limit_of
-from drccmdp_gym.rollout.loop import RandomActor
+from drccmdp_gym.rollout.layers import is_transparent, layers
 from drccmdp_gym.rollout.model import model_of
-from drccmdp_gym.rollout.player import Player, trace
-from drccmdp_gym.spaces import Action, ResetResult, as_bytes
-from drccmdp_gym.wrappers.random_costs import cost_layer
+from drccmdp_gym.spaces import Action, ResetResult
+from drccmdp_gym.wrappers.vector_copies import one_of
 
 
 def is_sb3_vec_env(env: Any) -> bool:
@@ -39,7 +37,7 @@ def single_env(env: Any) -> gym.Env:
         limit = core.max_episode_steps
         return gym.wrappers.TimeLimit(single, limit) if limit else single
     if isinstance(core, gym.vector.SyncVectorEnv):
-        return _one_of(core.envs)
+        return one_of(core.envs)
     raise _unsupported(core)
 
 
@@ -48,7 +46,7 @@ def _from_sb3(venv: Any) -> gym.Env:
 
     kind = type(venv)
     if kind is vec_env.DummyVecEnv:
-        return _one_of(venv.envs)
+        return one_of(venv.envs)
     if kind is vec_env.SubprocVecEnv:
         raise ValueError(
             "the environments of a SubprocVecEnv are in other processes, out of reach. Pass a "
@@ -77,34 +75,6 @@ def _from_sb3(venv: Any) -> gym.Env:
             inner, lambda observation: statistics.normalize_obs(observation), venv.observation_space
         )
     raise _unsupported(venv)
-
-
-def _one_of(envs: list[gym.Env]) -> gym.Env:
-    """The first of a vector environment's copies, if the others are like it."""
-    if len(envs) > 1:
-        first = _outline(envs[0])
-        if any(_outline(other) != first for other in envs[1:]):
-            raise ValueError("the copies in this vector environment differ; pass one of them")
-    return envs[0]
-
-
-def _outline(env: gym.Env) -> list[object]:
-    model = model_of(env)
-    kinds = [(type(layer).__name__, time_limit_of(layer)) for layer in layers(env)]
-    draws = model.rewards.sample(2, 0)
-    outline: list[object] = [kinds, model.reward_draw, model.discount, draws.tobytes()]
-    if (costs := cost_layer(env)) is not None:
-        vectors = costs.costs.sample(2, 0)
-        if costs.cost_mdp is not None:
-            vectors = costs.cost_mdp.feature_map.rewards(vectors)
-        outline.append(vectors.tobytes())
-    if (mdp := model.table) is not None:
-        moves = mdp.transitions.data, mdp.transitions.indices, mdp.initial
-        return [*outline, as_bytes((*moves, mdp.feature_map.rewards(draws)))]
-    # With no table to compare, seeded episodes show how it moves and what it pays.
-    player = Player(RandomActor(env), env, "none")
-    with player.session(np.random.default_rng(0)) as session:
-        return [*outline, trace(session.envs)]
 
 
 def _unsupported(layer: Any) -> ValueError:
