@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import AutoresetMode
 from numpy.typing import ArrayLike
 
 from drccmdp_gym.agents.actors import greedy_table, past_horizon
@@ -11,7 +12,7 @@ from drccmdp_gym.sampling import RowSampler
 from drccmdp_gym.seeding import stream
 from drccmdp_gym.spaces import Observation, indices_below
 from planners import Plan
-from planners.arrays import Array, Indices
+from planners.arrays import Array, Indices, Mask
 from planners.validation import checks
 from planners.validation.labels import PandasTable, is_pandas
 
@@ -19,18 +20,25 @@ _KEEP_STATE = (
     "This policy depends on the step, so call it as action, state = agent.predict(observation, "
     "state, episode_start)"
 )
+_ONE_STEP_AHEAD = (
+    "this policy may be one step ahead. A Gymnasium vector environment spends a call on each "
+    "reset, which episode_start = done counts as step 0. For that loop, use PolicyAgent(policy, "
+    "autoreset_mode=envs.metadata['autoreset_mode'])"
+)
 
 
 class PolicyAgent:
     """Samples actions from a table or a plan, through SB3's ``predict`` protocol.
 
     It samples even under ``deterministic=True``, which ``evaluate_policy`` passes: a randomised
-    policy's likeliest action does not carry its promise.
+    policy's likeliest action does not carry its promise. Observations and actions count from 0.
 
     Args:
         policy: (S, A) action probabilities, (T, S, A) for each of T steps, or a plan.
         seed: For its random actions.
         greedy: Always take the likeliest action, and give up the promise.
+        autoreset_mode: For a (T, S, A) policy in a Gymnasium vector environment, that one's
+            ``metadata["autoreset_mode"]``. ``episode_start`` is then ``terminated | truncated``.
 
     Attributes:
         policy: (S, A) or (T, S, A), the table that actions are drawn from.
@@ -47,6 +55,10 @@ class PolicyAgent:
     labelled_table: PandasTable | None = None
     #: Whether the last call had neither ``state`` nor ``episode_start``.
     _was_untimed = False
+    _autoreset_mode: AutoresetMode | None = None
+    #: Whether ``episode_start`` comes after the call that a vector environment spends on a reset.
+    #: The first episode to end shows that, if it lasts until the horizon.
+    _waits_for_reset: bool | None = None
 
     def __init__(
         self,
@@ -54,6 +66,7 @@ class PolicyAgent:
         seed: int | np.random.Generator | None = None,
         *,
         greedy: bool = False,
+        autoreset_mode: AutoresetMode | str | None = None,
     ) -> None:
         if is_pandas(policy):
             self.labelled_table, policy = policy, _in_order(policy)
@@ -64,6 +77,7 @@ class PolicyAgent:
         self._policy.flags.writeable = False
         self._sampler = RowSampler(self._policy.reshape(-1, table.shape[-1]))
         self._rng = stream(seed, "agent")
+        self._autoreset_mode = None if autoreset_mode is None else AutoresetMode(autoreset_mode)
 
     @property
     def policy(self) -> Array:
@@ -76,6 +90,7 @@ class PolicyAgent:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[Any, tuple[Indices] | None]:
         """Sample an action for each observation.
 
@@ -85,6 +100,8 @@ class PolicyAgent:
                 episode's steps. None starts them all.
             episode_start: For a (T, S, A) policy, whether each episode starts here.
             deterministic: Unused: it samples all the same.
+            action_masks: (A,) or (n, A), as sb3-contrib passes them. It plays its table all the
+                same, and warns if that takes an action which they rule out.
 
         Returns:
             An action or (n,) of them, and the next call's ``state``. That is None for an (S, A)
@@ -101,21 +118,20 @@ class PolicyAgent:
         n_states = self._policy.shape[-2]
         rows, next_state = indices_below("observation", observation, n_states), None
         if self._policy.ndim == 3:
-            steps = self._steps(state, episode_start, rows.size)
-            # Gymnasium's vector environments ask for one more action, which they do not use.
-            is_spare = (steps == len(self._policy)) & (rows.ndim > 0)
-            if np.any(steps - is_spare >= len(self._policy)):
-                raise past_horizon(len(self._policy), ", and pass episode_start to predict")
-            rows = rows + n_states * (steps - is_spare).reshape(rows.shape)
+            steps = self._steps(state, episode_start, rows)
+            rows = rows + n_states * steps.clip(0, len(self._policy) - 1).reshape(rows.shape)
             next_state = (steps + 1,)
         actions = self._sampler.draw(rows.ravel(), self._rng.random(rows.size))
+        if action_masks is not None:
+            _warn_if_masked(actions, action_masks)
         # A scalar, unlike a 0-d array, can index the dictionaries in Gymnasium's P tables.
         return actions.reshape(rows.shape)[()], next_state
 
-    def _steps(self, state: Any, episode_start: Any, n_episodes: int) -> Indices:
-        """(n,) how many steps each episode has taken."""
+    def _steps(self, state: Any, episode_start: Any, rows: Indices) -> Indices:
+        """(n,) how many steps each episode has taken. It is -1 or T for a call during a reset."""
+        n_episodes, horizon = rows.size, len(self._policy)
         is_untimed = state is None and episode_start is None
-        if is_untimed and self._was_untimed and len(self._policy) > 1:
+        if is_untimed and self._was_untimed and horizon > 1:
             warnings.warn(
                 f"predict got no state twice running, so it plays step 0 again. {_KEEP_STATE}. "
                 "If an episode does start here, pass episode_start=True",
@@ -131,7 +147,39 @@ class PolicyAgent:
                 f"state and episode_start need an entry for each of {n_episodes} observations, and "
                 f"have {len(steps)} and {len(starts)}"
             )
-        return np.where(starts, 0, steps)
+        if state is None:
+            return steps
+        steps = np.where(
+            starts, -1 if self._autoreset_mode is AutoresetMode.NEXT_STEP else 0, steps
+        )
+        may_be_resetting = self._autoreset_mode is None and rows.ndim > 0
+        if steps.max() > (horizon if may_be_resetting else horizon - 1):
+            raise past_horizon(horizon, ", and pass episode_start to predict")
+        if may_be_resetting and self._seems_ahead(rows.ravel(), steps == 0, steps == horizon):
+            warnings.warn(_ONE_STEP_AHEAD, stacklevel=3)
+        return steps
+
+    def _seems_ahead(self, observations: Indices, starts: Mask, is_past_horizon: Mask) -> bool:
+        """Whether the calls that a vector environment spends on resets seem to count as steps."""
+        if self._waits_for_reset is None and (starts.any() or is_past_horizon.any()):
+            self._waits_for_reset = not starts.any()
+        if self._waits_for_reset:
+            return False
+        # An episode that ends early leaves an observation in which a plan never acts.
+        is_at_an_end = (
+            self.plan is not None and not self.plan.occupancy[observations[starts]].any(1).all()
+        )
+        return is_at_an_end or bool(is_past_horizon.any())
+
+
+def _warn_if_masked(actions: Indices, masks: ArrayLike) -> None:
+    allowed = np.asarray(masks, dtype=bool).reshape(len(actions), -1)
+    if not allowed[np.arange(len(actions)), actions].all():
+        warnings.warn(
+            "a PolicyAgent plays its table, which has taken an action that action_masks rules out. "
+            "Plan in an MDP where that action is not available",
+            stacklevel=3,
+        )
 
 
 def _in_order(table: Any) -> Any:
