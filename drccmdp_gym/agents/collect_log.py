@@ -18,6 +18,9 @@ from drccmdp_gym.wrappers.single_env import single_env
 from planners import MDP, Log
 from planners.validation import checks
 
+#: The longest log that may be asked for. Collecting it takes a few gigabytes.
+MAX_LOG_STEPS = 20_000_000
+
 
 def collect_log(
     env: gym.Env,
@@ -31,7 +34,7 @@ def collect_log(
 
     Args:
         env: Any environment with ``Discrete`` observations and actions.
-        timesteps: The number of steps.
+        timesteps: The number of steps, up to 20 million.
         agent: Anything that ``evaluate`` takes. By default it picks evenly among the actions that
             the masks allow.
         seed: For the environment and the agent.
@@ -49,7 +52,7 @@ def collect_log(
         >>> collect_log(gym.make("MachineReplacement-v0"), 1000, episode_steps=20)
         Log(1,000 steps in 50 episodes, n_states=10, n_actions=2)
     """
-    env, timesteps = single_env(env), checks.count("timesteps", timesteps)
+    env, timesteps = single_env(env), checks.count("timesteps", timesteps, maximum=MAX_LOG_STEPS)
     limit = timesteps if episode_steps is None else checks.count("episode_steps", episode_steps)
     seen, moves = env.observation_space, env.action_space
     if not (isinstance(seen, gym.spaces.Discrete) and isinstance(moves, gym.spaces.Discrete)):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
+from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS, MAX_ENVS, MAX_TIMESTEPS
 from drccmdp_gym.rollout.model import model_of
 from drccmdp_gym.seeding import stream
 from planners import AmbiguitySet, KnownMoments, SampleCVaR
@@ -43,14 +43,15 @@ def train_baseline(
     Args:
         name: One of those.
         env: One of our environments or wrappers, inside any others.
-        timesteps: The steps to train for, over all copies.
+        timesteps: The steps to train for, over all copies: up to a billion.
         seed: Fixes the whole run.
         on_progress: Called with the model about twenty times, from the start to the end.
         ambiguity: The set of the last two. By default it is the known moments of the environment's
             rewards, or for ``"cvar-ppo"`` 1,000 draws of them.
         epsilon: Their risk level, 0.1 by default.
-        **hyperparameters: ``n_envs``, and anything that the SB3 class takes. The last two have an
-            entropy bonus that falls from 0.1 to 0 over 60% of the run, or else ``ent_coef``.
+        **hyperparameters: ``n_envs``, up to 4,096, and anything that the SB3 class takes. A
+            rollout, a batch or a buffer holds up to 100 million steps. The last two learners have
+            an entropy bonus that falls from 0.1 to 0 over 60% of the run, or else ``ent_coef``.
 
     Returns:
         An ordinary SB3 model, which saves and loads without this package.
@@ -65,9 +66,10 @@ def train_baseline(
         640
     """
     algorithm = BASELINES[checks.choice("baseline", name, BASELINES)]
-    algorithm.load()
+    timesteps = checks.count("timesteps", timesteps, maximum=MAX_TIMESTEPS)
+    seed = checks.count("seed", seed, minimum=0)
     algorithm.check_options(hyperparameters)
-    timesteps, seed = checks.count("timesteps", timesteps), checks.count("seed", seed, minimum=0)
+    algorithm.load()
     if not isinstance(env, gym.Env):
         raise ValueError(f"train_baseline copies one environment, and got a {type(env).__name__}")
     objective = None
@@ -93,7 +95,7 @@ def robust_vec_env(
         env: The environment to copy.
         ambiguity: The set whose promise is to be learned.
         epsilon: The probability with which that may fail.
-        n_envs: The number of copies.
+        n_envs: The number of copies, up to 4,096.
 
     Returns:
         Independent copies, with standardised rewards and an empty ``info``. Under a horizon they
@@ -109,10 +111,11 @@ def robust_vec_env(
         >>> robust_vec_env(env, moments, n_envs=8).reset().shape
         (8,)
     """
+    n_envs = checks.count("n_envs", n_envs, maximum=MAX_ENVS)
     optional_module("stable_baselines3", "sb3")
     from drccmdp_gym.baselines.robust import RobustVecEnv
 
-    return RobustVecEnv(env, ambiguity, checks.risk_level(epsilon), checks.count("n_envs", n_envs))
+    return RobustVecEnv(env, ambiguity, checks.risk_level(epsilon), n_envs)
 
 
 def _set_for(name: str, env: gym.Env, given: AmbiguitySet | None, seed: int) -> AmbiguitySet:

@@ -9,6 +9,9 @@ from planners.extras import optional_module
 from planners.validation import checks
 
 DEFAULT_TIMESTEPS = 200_000
+MAX_TIMESTEPS, MAX_ENVS = 1_000_000_000, 4_096
+# The most steps that a rollout, a batch or a replay buffer may hold.
+_MAX_STORED_STEPS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,17 @@ class Algorithm:
         return getattr(optional_module(self.module, "sb3"), self.class_name)
 
     def check_options(self, options: dict[str, Any]) -> None:
-        """Refuse unknown options or a missing extra, if possible without loading torch."""
+        """Refuse bad options or a missing extra, if possible without loading torch."""
+        n_envs = checks.count("n_envs", options.get("n_envs", self.n_envs), maximum=MAX_ENVS)
+        limits = {
+            "timesteps": MAX_TIMESTEPS,
+            "n_steps": _MAX_STORED_STEPS // n_envs,
+            "batch_size": _MAX_STORED_STEPS,
+            "buffer_size": _MAX_STORED_STEPS,
+        }
+        for name, limit in limits.items():
+            if options.get(name) is not None:
+                checks.count(name, options[name], maximum=limit)
         if set(options) <= {"timesteps"} and importlib.util.find_spec(self.module):
             return
         taken = {"policy", "env", "seed", "_init_setup_model"}

@@ -18,7 +18,6 @@ from drccmdp_gym.baselines.vec_env import TrainingVecEnv
 from drccmdp_gym.rollout.model import model_of
 from drccmdp_gym.seeding import private_global_state, stream
 from planners import AmbiguitySet
-from planners.validation import checks
 
 # How often a run reports its progress, and the learning rate at which it starts.
 _REPORTS = 20
@@ -79,7 +78,7 @@ def train(
         | copy.deepcopy(algorithm.hyperparameters)
         | overrides
     )
-    n_envs = checks.count("n_envs", settings.pop("n_envs", algorithm.n_envs))
+    n_envs = settings.pop("n_envs", algorithm.n_envs)
     settings.setdefault("learning_rate", _decay(n_envs * settings.get("n_steps", 1) / timesteps))
     if objective is None:
         copies = TrainingVecEnv(training_envs(env, n_envs))
