@@ -72,12 +72,18 @@ class FunctionActor(Actor):
     """A function, or a ``predict`` method, called with one observation and its own defaults.
 
     It also gets those of SB3's arguments that it takes, unless a ``partial`` has bound them.
+    ``reset`` is called before the first action of each episode.
     """
 
     def __init__(
-        self, function: Callable[..., Any], space: gym.Space, deterministic: bool | None
+        self,
+        function: Callable[..., Any],
+        space: gym.Space,
+        deterministic: bool | None,
+        reset: Callable[[], object] | None,
     ) -> None:
         self._function, self._space, self._deterministic = function, space, bool(deterministic)
+        self.reset = reset
         self._state: object = None
         self._wants_batch: bool | None = None
         parameters = _parameters(function)
@@ -102,6 +108,8 @@ class FunctionActor(Actor):
     ) -> Sequence[Action]:
         if time == 0:
             self._state = None
+            if self.reset is not None:
+                self.reset()
         ask = self._first_call if self._wants_batch is None else self._call
         answer = ask(observations[0], masks[0], time)
         if isinstance(answer, tuple) and self._is_action_and_state(answer):
@@ -112,7 +120,7 @@ class FunctionActor(Actor):
         return [answer[0] if self._wants_batch else answer]
 
     def users_code(self) -> object:
-        return self._function
+        return self._function, self.reset
 
     def _call(self, observation: Observation, mask: Mask | None, time: int) -> Any:
         if self._wants_batch:
@@ -164,6 +172,29 @@ class FunctionActor(Actor):
         return math.prod(np.shape(answer[0])) == math.prod(self._space.shape) and (
             len(answer) > 1 or isinstance(self._space, gym.spaces.Discrete)
         )
+
+
+def reset_of(agent: Any) -> Callable[[], object] | None:
+    """The method ``reset()`` of an agent, or of the object whose method the agent is."""
+    while isinstance(agent, functools.partial):
+        agent = agent.func
+    owner = agent.__self__ if inspect.ismethod(agent) else agent
+    reset = getattr(owner, "reset", None)
+    if not callable(reset) or isinstance(owner, gym.Env):
+        return None
+    needed = [
+        each.name
+        for each in _parameters(reset)
+        if each.default is each.empty and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    ]
+    if not needed:
+        return reset
+    warnings.warn(
+        f"the agent's reset is not called, since it needs {', '.join(needed)}. To call it, pass a "
+        "function that takes (observation, episode_start)",
+        stacklevel=2,
+    )
+    return None
 
 
 def _whole_number(answer: Any) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from drccmdp_gym.agents.actors import FunctionActor, TableActor, greedy_table
+from drccmdp_gym.agents.actors import FunctionActor, TableActor, greedy_table, reset_of
 from drccmdp_gym.agents.policy_agent import PolicyAgent
 from drccmdp_gym.rollout.loop import Actor
 from drccmdp_gym.rollout.model import active_layers, model_of, reward_layer, table_of
@@ -132,7 +132,8 @@ def _check_length(n_steps: int, horizon: int | None) -> None:
 
 def _function_actor(agent: object, call: Any, env: gym.Env, flag: bool | None) -> FunctionActor:
     is_q_learner = is_sb3_model(agent) and hasattr(agent, "exploration_rate")
-    actor = FunctionActor(call, env.action_space, True if flag is None and is_q_learner else flag)
+    deterministic = True if flag is None and is_q_learner else flag
+    actor = FunctionActor(call, env.action_space, deterministic, reset_of(agent))
     if flag is not None and not actor.takes_deterministic:
         _warn_of_flag("this agent takes no such argument")
     policies = sys.modules.get("stable_baselines3.common.policies")

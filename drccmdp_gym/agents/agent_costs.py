@@ -1,12 +1,14 @@
 """An agent's costs as negative rewards, so that they are evaluated just as its rewards are."""
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import gymnasium as gym
 import numpy as np
 
 from drccmdp_gym.agents.agent_in_env import AgentInEnv
+from drccmdp_gym.agents.skipped_costs import adding_up_costs
 from drccmdp_gym.agents.tabulation import Tabulation
 from drccmdp_gym.envs.tabular import bare_env
 from drccmdp_gym.rollout.layers import is_plain_map, is_transparent, layers, steps_as
@@ -47,6 +49,18 @@ def require_costs(env: gym.Env) -> None:
     player = _CostPlayer(Player(RandomActor(env), env, "none"))
     with player.session(np.random.default_rng(0)) as session:
         session.play([None], max_steps=1)
+    warn_of_cost_units(env)
+
+
+def warn_of_cost_units(env: gym.Env) -> None:
+    """Say if an environment's own cost is not summed as safe RL's budgets take it to be."""
+    criterion = model_of(env).criterion
+    if cost_layer(env) is None and (criterion.discount < 1 or criterion.normalize):
+        warnings.warn(
+            f"the budget is a limit on {str(criterion).replace('rewards', 'costs')}, but budgets "
+            "in safe RL are on an episode's plain sum. For that, use discount=1 without normalize",
+            stacklevel=3,
+        )
 
 
 def reported_cost(info: Info) -> float:
@@ -56,7 +70,9 @@ def reported_cost(info: Info) -> float:
             "it in RandomCosts, or have it report 0 where a step is free"
         )
     cost = info[COST]
-    return checks.number("info['cost']", int(cost) if isinstance(cost, bool | np.bool_) else cost)
+    if type(cost) is not float and np.size(cost) == 1:
+        cost = np.asarray(cost).item()
+    return checks.number("info['cost']", int(cost) if isinstance(cost, bool) else cost)
 
 
 def _with_certain_costs(env: gym.Env) -> RandomCosts:
@@ -123,15 +139,14 @@ class _CostPlayer(Player):
 
     @contextmanager
     def session(self, rng: np.random.Generator, batched: bool = False) -> Iterator[Session]:
-        with self._player.session(rng, batched) as session:
+        with self._player.session(rng, batched) as session, ExitStack() as stack:
+            envs: list[gym.Env] = []
             for env in session.envs:
                 reward_layer(env).recorder.transitions = None
-            envs = [_PaysCosts(env) for env in session.envs]
-            try:
-                yield Session(self, list(envs), rng)
-            finally:
-                for env in envs:
-                    env.recorder = None
+                stack.enter_context(adding_up_costs(env))
+                envs.append(_PaysCosts(env))
+                stack.callback(setattr, envs[-1], "recorder", None)
+            yield Session(self, envs, rng)
 
 
 class _SteppedCosts(AgentInEnv):

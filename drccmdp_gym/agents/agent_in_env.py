@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from drccmdp_gym.agents.actors import TableActor
+from drccmdp_gym.agents.actors import FunctionActor, TableActor
 from drccmdp_gym.agents.adapter import actor_of, is_sb3_model, plan_of
+from drccmdp_gym.agents.memory import MAY_REMEMBER, MemoryCheck
 from drccmdp_gym.agents.reward_transform import RewardTransform
 from drccmdp_gym.agents.tabulation import Tabulation, tabulate
 from drccmdp_gym.envs.tabular import bare_env
@@ -44,6 +45,9 @@ class LinearReturn(NamedTuple):
 class AgentInEnv:
     """``lifted`` says which time limits are set aside."""
 
+    #: Whether the agent was seen to carry something over from one episode to the next.
+    may_remember = False
+
     def __init__(
         self,
         agent: object,
@@ -69,6 +73,23 @@ class AgentInEnv:
                     f"{self.tabulation.cause}. Pass a function of the observation"
                 )
             self.player.actor = self.tabulation.actor
+        if isinstance(self.player.actor, FunctionActor):
+            check = MemoryCheck(self.player)  # It comes before the search for a table.
+            self.may_remember = bool(self.why_not_exact) and check.finds_memory()
+            if self.may_remember:
+                warnings.warn(MAY_REMEMBER, stacklevel=3)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of its figures should know of how they were found."""
+        actor, notes = self.player.actor, []
+        if isinstance(actor, FunctionActor) and actor.reset is not None:
+            notes.append("the agent's reset() was called before each episode")
+        if not self.why_not_exact:
+            notes += self.tabulation.notes
+        if self.may_remember:
+            notes.append(MAY_REMEMBER)
+        return tuple(notes)
 
     @cached_property
     def tabulation(self) -> Tabulation:
@@ -177,7 +198,8 @@ def policy_of(agent: object, env: Any, *, deterministic: bool | None = None) -> 
 
     Args:
         agent: Anything that ``evaluate`` takes. A model is read in evaluation mode. A function, or
-            another object with ``predict``, is asked repeatedly and must always answer the same.
+            another object with ``predict``, is asked thousands of times and must always answer the
+            same. That can miss a rare choice or a long memory.
         env: The environment as the agent meets it.
         deterministic: As for ``evaluate``.
 

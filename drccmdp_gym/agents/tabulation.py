@@ -1,9 +1,11 @@
 """The policy table that an agent plays in the MDP through the wrappers, and what it is paid.
 
-Each state and action is tried, and then the agent's own episodes must bear the result out.
+Each state and action is tried, and then the agent's own episodes must bear the result out. A
+question outside an episode can change an agent, so its episodes come before any question.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -50,6 +52,8 @@ class Tabulation:
     cause: str = ""
     #: An actor that plays the same way from the observations.
     actor: TableActor | None = None
+    #: What was only tried, and not read or proven, on the way to the transform.
+    notes: tuple[str, ...] = ()
 
 
 class Interface(NamedTuple):
@@ -100,9 +104,19 @@ def _by_playing(player: Player, session: Session, stated: object) -> Tabulation:
     _refuse_recurrent(player)
     if not _shows_the_model(player):
         _check_interface(player, interface, [*swept, *episodes])
+    notes = []
     if probabilities is None:
-        counts = _action_counts(player, session, interface, episodes)
-        probabilities = _fitted_probabilities(counts, interface, stated)
+        probabilities, n_answers = _by_asking(player, session, interface, episodes, stated)
+        notes.append(
+            f"the agent's table rests on asking it {n_answers:,} times, which can miss a rare "
+            "choice or a long memory"
+        )
+    if tried := active if follows_table else [*active, env.unwrapped]:
+        n_tried = sum(len(episode.actions) for episode in [*swept, *episodes])
+        notes.append(
+            f"that {names_of(tried)} does nothing unforeseen rests on {n_tried:,} trial steps, "
+            "which can miss a rare event"
+        )
     policy = _in_model(player, interface, probabilities)
 
     if unknown := [layer for layer in active if not is_plain_map(layer)]:
@@ -111,7 +125,7 @@ def _by_playing(player: Player, session: Session, stated: object) -> Tabulation:
         return Tabulation(policy, None, f"its episodes contradict the P table: {cause}", actor)
     transform = fit_reward_transform(session.envs[0], [*swept, *episodes])
     cause = f"the rewards through {names_of(active)} depend on more than the state and the action"
-    return Tabulation(policy, transform, "" if transform else cause, actor)
+    return Tabulation(policy, transform, "" if transform else cause, actor, tuple(notes))
 
 
 def _shows_the_model(player: Player) -> bool:
@@ -173,22 +187,44 @@ def _readable_probabilities(player: Player, interface: Interface) -> Array | Non
     return np.array([first, *later])
 
 
-def _action_counts(
-    player: Player, session: Session, interface: Interface, episodes: list[Episode]
-) -> Array:
-    """(S, its actions): how often it took each in its episodes, and when started in each state."""
-    mdp, space = session.model.mdp, player.env.action_space
-    first = ids_of(space).start
-    states = [step.state for episode in episodes for step in episode.transitions]
-    actions = [action for episode in episodes for action in episode.actions]
-    n_states, vectors = len(interface.actions), session.trial_vectors
-    rng = np.random.default_rng(0)
-    for question in range(max(CHECK_STEPS // n_states, 2) * n_states):
-        state = question % n_states
+def _by_asking(
+    player: Player, session: Session, interface: Interface, episodes: list[Episode], stated: object
+) -> tuple[Array, int]:
+    """The (S, its actions) table that an agent's answers show, and the number of those answers."""
+    n_states, choices = len(interface.actions), ids_of(player.env.action_space)
+    counts = np.zeros((n_states, len(choices)))
+
+    def count(states: list[int], actions: list[int]) -> None:
+        columns = indices_below("action", np.subtract(actions, choices.start), len(choices))
+        np.add.at(counts, (np.array(states), columns), 1)
+
+    count(
+        [step.state for episode in episodes for step in episode.transitions],
+        [action for episode in episodes for action in episode.actions],
+    )
+    _fitted_probabilities(counts, interface, stated)  # If this raises, no question is asked.
+
+    n_questions, last = max(CHECK_STEPS, 2 * n_states), episodes[-1]
+    if last.terminated or last.truncated:
+        # As many as whole episodes have steps, so that an agent that counts them stays in phase.
+        n_questions = math.ceil(n_questions / len(last.actions)) * len(last.actions)
+    # In no order, or such a count could keep in step with the states.
+    states = (np.random.default_rng(0).permutation(n_questions) % n_states).tolist()
+    count(states, _answers(player, session, interface, states))
+    return _fitted_probabilities(counts, interface, stated), int(counts.sum())
+
+
+def _answers(
+    player: Player, session: Session, interface: Interface, states: list[int]
+) -> list[int]:
+    """The agent's action if an episode starts in each of these states."""
+    mdp, first = session.model.mdp, ids_of(player.env.action_space).start
+    vectors, rng = session.trial_vectors, np.random.default_rng(0)
+    actions: list[int] = []
+    for question, state in enumerate(states):
         if player.is_watched:  # It may look at the environment, so that is put in the state.
-            session.play([vectors[question // n_states % len(vectors)]], 0, starts=[state])
+            session.play([vectors[question % len(vectors)]], 0, starts=[state])
         observation = copy.deepcopy(interface.observations[state])
-        states.append(state)
         try:
             actions += player.actor.act([observation], [interface.masks[state]], 0, rng)
         except LookupError:
@@ -196,10 +232,7 @@ def _action_counts(
                 raise
             # It need not know a state in which nobody acts, such as a hole in the lake.
             actions.append(first + int(mdp.available[state, interface.actions[state]].argmax()))
-    counts = np.zeros((n_states, gym.spaces.flatdim(space)))
-    columns = np.subtract(actions, first)
-    np.add.at(counts, (np.array(states), indices_below("action", columns, counts.shape[1])), 1)
-    return counts
+    return actions
 
 
 def _fitted_probabilities(counts: Array, interface: Interface, stated: Any) -> Array:
@@ -218,7 +251,7 @@ def _fitted_probabilities(counts: Array, interface: Interface, stated: Any) -> A
         if min(likelihoods.min() * counts.size, in_all) > _FALSE_ALARM:
             return table
     if np.count_nonzero(counts, axis=1).max() == 1:
-        return counts / visits
+        return np.sign(counts)
     if is_stated:
         raise NoTableError("its predict does not follow its policy table")
     raise NoTableError("it acts at random, or on more than the state")

@@ -52,6 +52,7 @@ class Certificate:
         episode: Whether it is about one episode's return, and not the expected return.
         n_episodes: How many episodes it rests on.
         criterion: Which return it is: the environment's discount, horizon and ``normalize``.
+        notes: Sentences on what else it rests on, such as having asked a function many times.
 
     Example:
         >>> env = gym.make("MachineReplacement-v0")
@@ -68,6 +69,7 @@ class Certificate:
     episode: bool
     n_episodes: int
     criterion: Criterion | None = None
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         subject = "one episode's return" if self.episode else "the expected return"
@@ -85,7 +87,7 @@ class Certificate:
             lines.append("  the best such promise is from {:.6g} to {:.6g}".format(*self.interval))
         if self.criterion is not None:
             lines.append(f"  return: {self.criterion}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
 
 
 def certify_agent(
@@ -146,13 +148,13 @@ def mean_certificate(
     progress: bool | None = False,
 ) -> Certificate:
     """The promise of the expected return: exact, or with a bootstrap interval from episodes."""
-    criterion = played.model.criterion
+    criterion, notes = played.model.criterion, played.notes
     if not played.why_not_exact:
         with _refusing_nonlinear():
             slope = _slope(played, played.transform)
         psi, known = played.exact_return
         value = slope * ambiguity.guarantee(psi, epsilon) + known
-        return Certificate(value, (value, value), "exact", 1.0, epsilon, False, 0, criterion)
+        return Certificate(value, (value, value), "exact", 1.0, epsilon, False, 0, criterion, notes)
 
     rng = stream(seed, "certificate")
     with _refusing_nonlinear(), source_for(played, rng, progress) as source:
@@ -172,9 +174,9 @@ def mean_certificate(
                 break
     error = float(scipy.special.stdtrit(n_groups - 1, (1 + confidence) / 2)) * noise
     error += pool.tail_error(*slope * np.array(ambiguity.box(epsilon)))
-    interval = value - error, value + error
+    interval, n_episodes = (value - error, value + error), pool.n_episodes
     return Certificate(
-        interval[0], interval, "estimated", confidence, epsilon, False, pool.n_episodes, criterion
+        interval[0], interval, "estimated", confidence, epsilon, False, n_episodes, criterion, notes
     )
 
 
@@ -230,8 +232,10 @@ def episode_certificate(
         value = nearest
     margin = float(cut.max()) * source.reward_range(*slope * np.array(ambiguity.box(epsilon)))
     interval = value - margin, max(top, value) + margin
+    status = "estimated" if played.may_remember else "proven"  # The proof needs independence.
+    criterion, notes = played.model.criterion, played.notes
     return Certificate(
-        interval[0], interval, "proven", confidence, epsilon, True, n, played.model.criterion
+        interval[0], interval, status, confidence, epsilon, True, n, criterion, notes
     )
 
 

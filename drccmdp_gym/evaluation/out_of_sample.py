@@ -15,7 +15,7 @@ import scipy
 from scipy import sparse
 
 from drccmdp_gym.agents.adapter import plan_of
-from drccmdp_gym.agents.agent_costs import costs_of
+from drccmdp_gym.agents.agent_costs import costs_of, warn_of_cost_units
 from drccmdp_gym.agents.agent_in_env import AgentInEnv
 from drccmdp_gym.agents.reward_transform import RewardTransform
 from drccmdp_gym.evaluation.draws import Draws
@@ -34,11 +34,13 @@ from drccmdp_gym.rollout.linearity import NotLinearError
 from drccmdp_gym.rollout.model import active_layers
 from drccmdp_gym.seeding import Seed, stream
 from planners import Plan
-from planners.arguments import epsilon_for
+from planners.arguments import DEFAULT_EPSILON
 from planners.arrays import Array
 from planners.validation import checks
 
 METHODS = ("rollout", "exact")
+#: The most reward vectors and the most episodes that may be asked for. Both are kept in memory.
+MAX_DRAWS, MAX_EPISODES = 10_000_000, 100_000_000
 
 # The episodes' error is taken at 98%, to leave room for its own estimate's error.
 _ERROR_LEVEL = 0.99
@@ -79,16 +81,18 @@ def evaluate(
     Args:
         agent: A ``Plan``, an (S, A) or (T, S, A) table of probabilities, an (S,) array of actions,
             a function from an observation to an action, an SB3 model, or any object with
-            ``predict``.
+            ``predict``. If it has a method ``reset()``, that is called before each episode.
         env: One of our environments or wrappers, inside any other wrappers or an SB3
             ``VecEnv``. Behind ``VecNormalize``, the original rewards count. A copy is played. If
             it cannot be copied, or the agent refers to it, it is played itself, with a warning.
         threshold: The promised return. By default a plan's own value; without one, no rates.
-        epsilon: The level of the quantile and the CVaR. By default 0.1.
-        n_draws: The number of reward vectors.
+        epsilon: The share of vectors on which the promise may fail, which is also the level of the
+            quantile and the CVaR. By default a plan's own, and otherwise 0.1.
+        n_draws: The number of reward vectors, up to 10 million.
         method: ``"rollout"`` averages episodes; ``"exact"`` needs a policy table and plays none.
         seed: The same seed gives the same reward vectors to every agent and both methods.
-        n_rollouts: Episodes for each vector. By default as many are played as the interval needs.
+        n_rollouts: Episodes for each vector, up to 100 million in all. By default as many are
+            played as the interval needs.
         deterministic: Passed to the agent. By default an SB3 actor-critic samples, an SB3
             Q-learner is greedy, and any other agent keeps its own default. For a table or a plan,
             True takes the likeliest actions.
@@ -119,33 +123,42 @@ def evaluate(
         threshold = math.nan if plan is None or is_about_mean else plan.value
     else:
         threshold = checks.number("threshold", threshold)
+    n_draws = checks.count("n_draws", n_draws, maximum=MAX_DRAWS)
+    if n_rollouts is not None:
+        name = f"with {n_draws:,} draws, n_rollouts"
+        n_rollouts = checks.count(name, n_rollouts, maximum=MAX_EPISODES // n_draws)
+    own_epsilon = DEFAULT_EPSILON if plan is None or plan.epsilon is None else plan.epsilon
     test = OutOfSampleTest(
         threshold,
-        epsilon_for(plan, epsilon),
-        checks.count("n_draws", n_draws),
+        own_epsilon if epsilon is None else checks.risk_level(epsilon),
+        n_draws,
         checks.choice("method", method, METHODS),
         seed,
-        None if n_rollouts is None else checks.count("n_rollouts", n_rollouts),
+        n_rollouts,
         progress,
     )
     played = AgentInEnv(agent, env, deterministic)
     played.warn_of_time_limits()
     if budget is None:
-        return test.run(played)
+        found = test.run(played)
+        if plan is not None and plan.constraints:
+            note = "the plan's constraints were not tested; budget= tests a limit on the cost"
+            found = replace(found, notes=(*found.notes, note))
+        return found
     budget, cost_test = checks.number("budget", budget), test
     if epsilon is None:
         cost_test = replace(test, epsilon=_budget_epsilon(plan, budget) or test.epsilon)
     # The cost goes first, so that an environment that reports none fails at once.
     cost = cost_test.run_on_costs(played, budget)
+    warn_of_cost_units(played.env)
     return with_cost(test.run(played), cost)
 
 
 def _budget_epsilon(plan: Plan | None, budget: float) -> float | None:
-    """The risk level at which a plan was made to keep this very budget, if it was."""
-    for constraint in () if plan is None else plan.constraints:
-        if constraint.side == "at_most" and constraint.limit == budget and constraint.epsilon:
-            return constraint.epsilon
-    return None
+    """The strictest risk level at which a plan was made to keep this very budget, if it was."""
+    constraints = () if plan is None else plan.constraints
+    risks = [x.epsilon for x in constraints if x.side == "at_most" and x.limit == budget]
+    return min(filter(None, risks), default=None)
 
 
 class _Values(NamedTuple):
@@ -193,7 +206,7 @@ class OutOfSampleTest:
             with suppress(EndlessEpisodeError) if self.method == "exact" else nullcontext():
                 rate = satisfaction(self._episode_returns(played, draws, length), self.threshold)
                 found = replace(found, episode_satisfaction=rate)
-        return replace(found, criterion=played.model.criterion)
+        return replace(found, criterion=played.model.criterion, notes=played.notes)
 
     def run_on_costs(self, played: AgentInEnv, budget: float) -> Evaluation:
         """The same test of the costs, on draws that are independent of the rewards'."""

@@ -12,6 +12,8 @@ from drccmdp_gym.evaluation.progress import ProgressBar
 from drccmdp_gym.evaluation.simulated import Simulated
 from drccmdp_gym.evaluation.sources import EpisodeSource
 from drccmdp_gym.evaluation.stepped import Stepped
+from drccmdp_gym.rollout.episode_length import MAX_FOLLOWED_STEPS, EndlessEpisodeError
+from drccmdp_gym.rollout.model import end_states
 from planners.arrays import Array
 
 N_GROUPS = 64
@@ -89,6 +91,12 @@ def source_for(
 
     If ``is_linear`` is false, only the source's ``returns`` may be used.
     """
+    mdp, length = played.model.table, min(played.episode_steps, played.limit or math.inf)
+    if length > MAX_FOLLOWED_STEPS and mdp is not None and not end_states(mdp).any():
+        raise EndlessEpisodeError(
+            f"at discount {mdp.discount!r} an episode counts for {length:,.0f} steps, which is "
+            f"over the limit of {MAX_FOLLOWED_STEPS:,}. Use evaluate with method='exact'"
+        )
     with closing(ProgressBar(progress)) as bar:
         if played.can_simulate:
             yield Simulated(played, rng, bar)

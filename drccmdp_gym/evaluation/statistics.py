@@ -42,6 +42,7 @@ class Evaluation:
         cost: With a budget, the evaluation of the cost. Otherwise None.
         joint_satisfaction: The share of pairs of a reward vector and a cost vector on which both
             the promise and the budget are kept. NaN unless there are both.
+        notes: Sentences on what the figures rest on, or leave out.
         verdict: ``"held"``, ``"failed"``, or ``"unclear"`` where the interval contains 1 − ε.
 
     Example:
@@ -64,6 +65,7 @@ class Evaluation:
     side: str = "at_least"
     cost: "Evaluation | None" = None
     joint_satisfaction: float = math.nan
+    notes: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -72,8 +74,6 @@ class Evaluation:
 
     def __repr__(self) -> str:
         lines = self._lines()
-        if self.criterion is not None:
-            lines.append(f"  return: {self.criterion}")
         if self.cost is not None:
             lines += self.cost._lines()
         if not math.isnan(self.joint_satisfaction):
@@ -100,7 +100,9 @@ class Evaluation:
             lines.append(f"  single episodes {kept} it {self.episode_satisfaction:.1%} of the time")
         if self.needs_more_episodes:
             lines.append("  more episodes would make these figures more precise; see n_rollouts")
-        return lines
+        if self.criterion is not None:
+            lines.append(f"  {total}: {self.criterion}".replace("rewards", f"{vectors}s"))
+        return lines + [f"  {note}" for note in self.notes]
 
 
 def summarise(values: Array, errors: Array | float, threshold: float, epsilon: float) -> Evaluation:
@@ -132,6 +134,7 @@ def as_cost(negated: Evaluation) -> Evaluation:
         values=0.0 - negated.values,
         threshold=0.0 - negated.threshold,
         side="at_most",
+        notes=(),  # They are about the agent, and the returns' evaluation has them.
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import gymnasium as gym
 import numpy as np
 
-from drccmdp_gym.rollout.episode_length import steps_to_follow
+from drccmdp_gym.rollout.episode_length import MAX_EPISODE_STEPS, steps_to_follow
 from drccmdp_gym.rollout.layers import BLIND_TO_REWARDS, is_one_of, layers
 from drccmdp_gym.rollout.linearity import (
     RESHAPES,
@@ -153,6 +153,8 @@ def _trial_length(model: Model) -> int:
     if model.criterion.is_episodic:
         return CHECK_STEPS // 2
     longest = max(CHECK_STEPS // 2, steps_to_follow(model.criterion, _CHECK_TAIL_WEIGHT))
+    if model.criterion.horizon is None:
+        longest = min(longest, MAX_EPISODE_STEPS)
     return min(steps_to_follow(model.criterion), longest)
 
 

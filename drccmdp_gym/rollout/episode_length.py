@@ -8,10 +8,12 @@ from planners import Criterion
 TAIL_WEIGHT = 1e-5
 #: With no discount, horizon or time limit, an episode that takes so many steps is given up.
 MAX_EPISODE_STEPS = 100_000
+#: Episodes that are known to last longer than this are not played.
+MAX_FOLLOWED_STEPS = 10_000_000
 
 
 class EndlessEpisodeError(ValueError):
-    """An undiscounted episode does not end in time."""
+    """An episode is too long to play."""
 
 
 def ends_by_itself(criterion: Criterion) -> bool:

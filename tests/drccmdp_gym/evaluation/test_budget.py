@@ -88,6 +88,7 @@ def test_a_plan_is_judged_at_the_risk_level_of_its_constraint():
     assert cost.epsilon == 0.3
     assert cost.satisfaction == pytest.approx(0.7, abs=0.015)
     assert evaluate(result, env, budget=2.5, method="exact").cost.epsilon == 0.1
+    assert "constraints were not tested" in repr(evaluate(result, env, n_draws=5, method="exact"))
 
 
 def by_age(before, action, after, reward, info):

@@ -136,16 +136,24 @@ def test_a_plan_knows_its_epsilon(recwarn):
         lambda **given: certify(mdp, result, ambiguity, **given),
         lambda **given: worst_case(mdp, result, ambiguity, **given),
         lambda **given: certify_agent(result, env, ambiguity, **given),
-        lambda **given: evaluate(PolicyAgent(result), env, n_draws=5, **given),
+        lambda **given: certify_agent(PolicyAgent(result), env, ambiguity, **given),
     ]
     for call in calls:
         call(epsilon=0.1)
         assert not recwarn
         with pytest.warns(UserWarning, match="made for epsilon 0.05"):
             call()
-    assert evaluate(result, env, epsilon=0.05, method="exact").satisfaction == pytest.approx(
-        0.93, abs=0.02
-    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("as_agent", [lambda result: result, PolicyAgent])
+def test_a_plan_is_judged_at_its_own_epsilon(as_agent):
+    """Skewed rewards keep this Gaussian promise on about 93% of the draws."""
+    env = machine()
+    agent = as_agent(plan(env.unwrapped.mdp, Gaussian(*moments(env)), 0.05))
+    found = evaluate(agent, env, method="exact")
+    assert (found.epsilon, found.verdict) == (0.05, "failed")
+    assert evaluate(agent, env, epsilon=0.1, method="exact").verdict == "held"
 
 
 @pytest.mark.parametrize("agent", [PolicyAgent(TABLE), lambda _: 0])
