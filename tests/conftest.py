@@ -31,7 +31,7 @@ def no_report(monkeypatch):
 
     class Runner(runner.Runner):
         def run(self, *arguments):
-            with mock.patch("drccmdp_gym.reports.study.write_report"):
+            with mock.patch("drccmdp_gym.reports.study.report_files", return_value={}):
                 super().run(*arguments)
 
     monkeypatch.setattr(runner, "Runner", Runner)

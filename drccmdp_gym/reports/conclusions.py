@@ -60,7 +60,11 @@ def budget_conclusions(
 
 
 def _listed(entries: Sequence[Entry]) -> str:
-    names = [entry.name for entry in entries]
+    return in_words([entry.name for entry in entries])
+
+
+def in_words(names: list[str]) -> str:
+    """The names as "a, b and c", cut short if they are many."""
     if len(names) > _MAX_NAMES + 1:
         names = [*names[:_MAX_NAMES], f"{len(names) - _MAX_NAMES} others"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -3,7 +3,7 @@
 import io
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -51,9 +51,9 @@ def grid(
     return figure, panels[:n_panels]
 
 
-def titled(figure: Figure, title: str, assumed: Assumptions, caveat: str = "") -> None:
+def titled(figure: Figure, title: str, assumed: Assumptions, caveats: Sequence[str] = ()) -> None:
     """Give a figure its title, and beneath it all that it needs to be shown by itself."""
-    lines = [title, assumption_caption(assumed) + caveat]
+    lines = [title, " ".join([assumption_caption(assumed), *caveats])]
     figure.suptitle("\n".join(textwrap.fill(line, _TITLE_WIDTH) for line in lines))
 
 

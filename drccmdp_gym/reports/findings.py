@@ -8,13 +8,15 @@ import pandas as pd
 from drccmdp_gym.evaluation.statistics import FAILED, HELD, UNCLEAR
 from drccmdp_gym.experiments.study.cells import reaches_level
 from drccmdp_gym.experiments.study.definition import NOMINAL
-from drccmdp_gym.reports.conclusions import Entry, conclusions
+from drccmdp_gym.reports.conclusions import Entry, conclusions, in_words
 
 RULE = (
     "A method's promise counts as held if it held on at least nine seeds in ten, and as failed if "
     "it clearly failed on more than one in ten. Promises and returns are means over seeds."
 )
 RELIABLE = 0.9
+# With fewer, "nine seeds in ten" cannot be counted.
+_MIN_SEEDS = 10
 
 
 def label_of(name: str, setting: str) -> str:
@@ -42,6 +44,20 @@ def verdict_over_seeds(rows: pd.DataFrame) -> str:
     return HELD if reaches_level(share, epsilon) else FAILED if high < 1 - epsilon else UNCLEAR
 
 
+def too_few_seeds(results: pd.DataFrame) -> list[str]:
+    """A sentence for each number of finished seeds in these rows that is too few for a verdict."""
+    finished = results[results["status"] != "failed"]
+    groups = finished.groupby(["method", "setting", "n_samples", "epsilon", "test"], dropna=False)
+    counts = groups.size().groupby(["method", "setting"]).min()
+    sentences = []
+    for n_seeds, methods in counts[counts < _MIN_SEEDS].groupby(counts):
+        seeds = "one seed, which gives no interval" if n_seeds == 1 else f"{n_seeds} seeds"
+        if len(methods) < len(counts):
+            seeds += f", for {in_words([label_of(*key) for key in methods.index])}"
+        sentences.append(f"Too few seeds for a verdict, which needs {_MIN_SEEDS}: only {seeds}.")
+    return sentences
+
+
 def findings(results: pd.DataFrame, epsilon: float, n_samples: int | None) -> list[tuple[str, str]]:
     """A heading and a paragraph for each test."""
     rows = results[(results["status"] != "failed") & (results["epsilon"] == epsilon)]
@@ -56,5 +72,5 @@ def findings(results: pd.DataFrame, epsilon: float, n_samples: int | None) -> li
             for key, own in tested.groupby(["method", "setting"], sort=False)
         ]
         heading = "On the training distribution" if test == NOMINAL else f"In the test {test}"
-        found.append((heading, " ".join(conclusions(entries, epsilon))))
+        found.append((heading, " ".join(too_few_seeds(tested) + conclusions(entries, epsilon))))
     return found

@@ -3,7 +3,6 @@
 import base64
 import re
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -13,11 +12,11 @@ from drccmdp_gym.experiments.assumptions import Assumptions
 from drccmdp_gym.experiments.methods import LogPlanner
 from drccmdp_gym.experiments.study.cells import Cell
 from drccmdp_gym.experiments.study.definition import Study
+from drccmdp_gym.experiments.study.store import FIGURES
 from drccmdp_gym.experiments.workers.software import Software
-from drccmdp_gym.io.writing import write_atomically
 from drccmdp_gym.reports.assumptions import STUDY_KEYS, assumption_caption, assumption_lines
 from drccmdp_gym.reports.figures import encode, house_style, titled
-from drccmdp_gym.reports.findings import RULE, data_of, findings, label_of
+from drccmdp_gym.reports.findings import RULE, data_of, findings, label_of, too_few_seeds
 from drccmdp_gym.reports.study_figures import Figures
 
 #: Titled tables, each as its rows of text.
@@ -36,13 +35,12 @@ _HEADER = [
     "sample quantile",
 ]
 _CAPTION = (
-    "Share kept: of the test draws. Seeds held: those on which that share was enough. "
-    "The other columns are "
-    "means or interquartile means (IQM) over seeds, with 95% bootstrap intervals. The certified "
-    "promise is the policy's in the study's certifying set, and the sample quantile is that of "
-    "its returns on the training data."
+    "Share kept: of the test draws. Seeds held: those on which that share was enough, with the "
+    "exact 95% interval of their share. The other columns are means or interquartile means (IQM) "
+    "over seeds, with 95% t intervals, which cover less often if the seeds' results are skewed. "
+    "The certified promise is the policy's in the study's certifying set, and the sample quantile "
+    "is that of its returns on the training data."
 )
-_FIGURES = ("satisfaction", "reliability", "returns", "policies", "learning")
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -54,38 +52,25 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 }
 
 
-def write_report(
-    directory: Path,
+def report_files(
     study: Study,
     cells: list[Cell],
     results: pd.DataFrame,
     summary: pd.DataFrame,
     failures: list[str],
     versions: Software,
-) -> None:
-    """Write ``summary.md``, ``summary.tex``, ``report.html`` and the figures."""
-    assumed = study.assumptions
-    sections, caption = _sections(summary), f"{assumption_caption(assumed)} {_CAPTION}"
-    caveat = ""
-    if logged := dict.fromkeys(m.name for m in study.methods if isinstance(m, LogPlanner)):
-        caveat = (
-            f" From a log, with a confidence that is measured, not proven: {', '.join(logged)}."
-        )
-        caption += caveat
-    if study.holds_out:
-        caption += (
-            " Each seed fits to some of the samples, and scores on the held-out rest. All seeds "
-            "split the same samples, so intervals over seeds are too narrow: results.csv has each "
-            "seed's own."
-        )
+) -> dict[str, str | bytes]:
+    """The contents of ``summary.md``, ``summary.tex``, ``report.html`` and the figures, by name."""
+    assumed, caveats = study.assumptions, _caveats(study)
+    all_caveats = too_few_seeds(results) + caveats
+    sections = _sections(summary)
+    caption = " ".join([assumption_caption(assumed), _CAPTION, *all_caveats])
     epsilon, n_samples = study.focus
     found = findings(results, epsilon, n_samples)
-    scope = f"These are for epsilon {epsilon:g} and {data_of(n_samples)}. {RULE}{caveat}"
+    focus = f"These are for epsilon {epsilon:g} and {data_of(n_samples)}."
+    scope = " ".join([focus, RULE, *caveats])
     assumptions = assumption_lines(assumed, STUDY_KEYS)
-    markdown = _markdown(found, scope, assumptions, sections, caption)
-    write_atomically(directory / "summary.md", markdown)
-    write_atomically(directory / "summary.tex", _latex(sections, caption))
-    figures = _saved_figures(directory / "figures", Figures(study, cells, summary), assumed, caveat)
+    images, figures = _drawn(Figures(study, cells, summary), assumed, all_caveats)
     template = resources.files(__package__).joinpath("study.html.jinja").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -103,31 +88,46 @@ def write_report(
             versions=versions,
         )
     )
-    write_atomically(directory / "report.html", page)
+    return {
+        "summary.md": _markdown(found, scope, assumptions, sections, caption),
+        "summary.tex": _latex(sections, caption),
+        "report.html": page,
+        **images,
+    }
 
 
-def _saved_figures(
-    folder: Path, figures: Figures, assumed: Assumptions, caveat: str
-) -> list[tuple[str, str]]:
-    """Save each figure, and return its caption with its PNG in base 64."""
-    folder.mkdir(exist_ok=True)
-    drawn = []
-    for name in _FIGURES:
-        draw = getattr(figures, name)
-        with house_style():
-            figure = draw()
-            if figure:
-                titled(figure, figure.get_suptitle(), assumed, caveat)
-            files = {kind: figure and encode(figure, kind) for kind in ("pdf", "png")}
-        for kind, content in files.items():
-            if content:
-                write_atomically(folder / f"{name}.{kind}", content)
-            else:  # An earlier study in this folder may have had one.
-                (folder / f"{name}.{kind}").unlink(missing_ok=True)
-        if figure:
+def _caveats(study: Study) -> list[str]:
+    """What any table or figure of this study would be misread without."""
+    caveats = []
+    if logged := dict.fromkeys(m.name for m in study.methods if isinstance(m, LogPlanner)):
+        caveats.append(
+            f"From a log, with a confidence that is measured, not proven: {', '.join(logged)}."
+        )
+    if study.holds_out:
+        caveats.append(
+            "Each seed fits to some of the samples, and scores on the held-out rest. All seeds "
+            "split the same samples, so intervals over seeds are too narrow: results.csv has each "
+            "seed's own."
+        )
+    return caveats
+
+
+def _drawn(
+    figures: Figures, assumed: Assumptions, caveats: list[str]
+) -> tuple[dict[str, bytes], list[tuple[str, str]]]:
+    """The figures' files by name; and for the page, each one's caption and its PNG in base 64."""
+    files, shown = {}, []
+    with house_style():
+        for name in FIGURES:
+            draw = getattr(figures, name)
+            if (figure := draw()) is None:
+                continue
+            titled(figure, figure.get_suptitle(), assumed, caveats)
+            pdf, png = encode(figure, "pdf"), encode(figure, "png")
+            files |= {f"figures/{name}.pdf": pdf, f"figures/{name}.png": png}
             caption = " ".join((draw.__doc__ or name).split())
-            drawn.append((caption, base64.b64encode(files["png"]).decode()))
-    return drawn
+            shown.append((caption, base64.b64encode(png).decode()))
+    return files, shown
 
 
 def _sections(summary: pd.DataFrame) -> Sections:
@@ -145,12 +145,13 @@ def _summary_line(row: dict[str, Any]) -> list[str]:
         if pd.isna(row[name]):
             return "n/a"
         centre, low, high = (format(row[name + end], style) for end in ("", "_low", "_high"))
-        return f"{centre} [{low}, {high}]"
+        return centre if pd.isna(row[f"{name}_low"]) else f"{centre} [{low}, {high}]"
 
     label = label_of(row["method"], row["setting"])
     if not row["seeds"]:
         return [label, f"{row['failed']} failed", *["n/a"] * (len(_HEADER) - 2)]
     held = f"{round(row['reliability'] * row['seeds'])}/{row['seeds']}"
+    held += f" [{row['reliability_low']:.2f}, {row['reliability_high']:.2f}]"
     return [
         label,
         held + (f" ({row['failed']} failed)" if row["failed"] else ""),
@@ -173,7 +174,7 @@ def _markdown(
         return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
     lines = ["## Findings", "", *(f"- **{text(x)}.** {text(y)}" for x, y in found)]
-    lines += ["", scope, "", *(f"- {text(line)}" for line in assumptions), "", text(caption)]
+    lines += ["", text(scope), "", *(f"- {text(line)}" for line in assumptions), "", text(caption)]
     for title, rows in sections:
         table = [
             _HEADER,

@@ -15,6 +15,7 @@ from drccmdp_gym.experiments.methods import Planner
 from drccmdp_gym.experiments.sets import SetSpec
 from drccmdp_gym.experiments.study.cells import RETURN_LEVELS, Cell, PromiseRecord
 from drccmdp_gym.experiments.study.definition import NOMINAL, Study
+from drccmdp_gym.reports import intervals
 from drccmdp_gym.reports.assumptions import return_name
 from drccmdp_gym.reports.figures import grid
 from drccmdp_gym.reports.findings import RELIABLE, data_of, label_of, share_kept
@@ -58,7 +59,8 @@ class Figures:
         """The share of draws that kept each promise on nine seeds in ten, which gives its verdict.
 
         A promise held if its point is on or to the right of its dashed line, and failed if its
-        whole bar is to the left. The bar comes from the seeds' own 95% intervals.
+        whole bar is to the left. The bar comes from the seeds' own 95% intervals. It shows the
+        error of the draws, and not how other seeds might differ.
         """
         study = self._study
         figure, panels = self._row_grid(len(study.tests), len(study.epsilons))
@@ -72,7 +74,10 @@ class Figures:
                 axes.axvline(1 - epsilon, color=_style(series)["color"], ls="--", lw=0.8)
             axes.set(title=test, xlabel="share of draws that kept it, on nine seeds in ten")
         data = data_of(self._n_samples)
-        figure.suptitle(f"{study.env}, {data}: a promise held to the right of its dashed line")
+        figure.suptitle(
+            f"{study.env}, {data}: a promise held to the right of its dashed line. "
+            "Bars show the error of the draws, and not of the seeds"
+        )
         _legend(figure, panels[0])
         return figure
 
@@ -87,8 +92,10 @@ class Figures:
             rows = _where(self._summary, test=NOMINAL, n_samples=n_samples, epsilon=self._epsilon)
             for axes, column in zip(panels, ("promise_mean", "reliability"), strict=True):
                 self._dots(axes, _estimates(rows, column), series, len(sizes), data_of(n_samples))
-        panels[0].set_xlabel("mean promise")
-        panels[1].set(xlabel="share of seeds on which it held", xlim=(-0.05, 1.05))
+        panels[0].set_xlabel("mean promise, with its 95% interval")
+        panels[1].set(
+            xlabel="share of seeds on which it held, with its 95% interval", xlim=(-0.05, 1.05)
+        )
         panels[1].axvline(RELIABLE, color="grey", ls="--", lw=0.8)
         figure.suptitle(f"{self._study.env}, ε = {self._epsilon:g}: to the right is better in both")
         _legend(figure, panels[0])
@@ -158,7 +165,7 @@ class Figures:
         return figure
 
     def learning(self) -> Figure | None:
-        """What each learner maximises, while it trains: the mean and the range over seeds."""
+        """What each learner maximises, while it trains: the mean over seeds, with 95% intervals."""
         robust = {
             label_of(method.name, method.setting): method.target
             for method in self._study.methods
@@ -169,8 +176,9 @@ class Figures:
         figure, panels = grid(len(self._curves), 3, (3.2, 2.6))
         for axes, (label, curves) in zip(panels, self._curves.items(), strict=True):
             steps, values = np.array(curves).transpose(2, 0, 1)
-            axes.plot(steps[0], values.mean(axis=0), color=_COLOURS[0])
-            axes.fill_between(steps[0], values.min(axis=0), values.max(axis=0), alpha=0.15)
+            means, lows, highs = np.transpose([intervals.mean(at_step) for at_step in values.T])
+            axes.plot(steps[0], means, color=_COLOURS[0])
+            axes.fill_between(steps[0], lows, highs, alpha=0.25)
             best = self._planned(robust[label]) if label in robust else self._best_mean()
             if best is not None:
                 axes.axhline(best[1], color="k", ls="--", lw=1, label=best[0])
@@ -184,7 +192,8 @@ class Figures:
             for promise in self._promises[label]
         )
         note = f", each point estimated from {N_GROUPS} episodes" if is_estimated else ""
-        figure.suptitle(f"{self._study.env}, {data_of(self._n_samples)}{note}")
+        data = data_of(self._n_samples)
+        figure.suptitle(f"{self._study.env}, {data}: means over seeds with 95% intervals{note}")
         return figure
 
     def _planned(self, spec: SetSpec) -> tuple[str, float] | None:

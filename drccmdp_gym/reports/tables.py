@@ -2,11 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from drccmdp_gym.evaluation.statistics import clopper_pearson
 from drccmdp_gym.experiments.study.cells import Cell
 from drccmdp_gym.experiments.task import Task
+from drccmdp_gym.reports.intervals import Estimate, interquartile_mean, mean
 
 _SETTING = ["method", "setting", "n_samples", "epsilon", "test"]
 _SCORES = [
@@ -30,9 +30,6 @@ _METRICS = {
     "certified_guarantee": "certified_guarantee",
     "sample_quantile": "sample_quantile",
 }
-_RESAMPLES = 2000
-_INTERVAL_ENDS = (0.025, 0.975)
-_QUARTER = 0.25
 
 
 def results_table(cells: list[Cell]) -> pd.DataFrame:
@@ -67,15 +64,13 @@ def summary_table(results: pd.DataFrame) -> pd.DataFrame:
         good = group[group["status"] != "failed"]
         row = dict(zip(_SETTING, setting, strict=True))
         row |= {"seeds": len(good), "failed": len(group) - len(good)}
-        n_held = int(good["held"].sum())
-        reliability = (
-            (n_held / len(good), *clopper_pearson(n_held, len(good)))
-            if len(good)
-            else (np.nan,) * 3
-        )
-        row |= _with_interval("reliability", reliability)
+        row |= _columns("reliability", _reliability(good["held"]))
         for column, name in _METRICS.items():
-            row |= _estimates(name, good[column].to_numpy(np.float64))
+            for kind, estimator in (("mean", mean), ("iqm", interquartile_mean)):
+                estimate = estimator(good[column].to_numpy(np.float64))
+                if column == "satisfaction":
+                    estimate = Estimate(*np.clip(estimate, 0, 1))
+                row |= _columns(f"{name}_{kind}", estimate)
         rows.append(row)
     return pd.DataFrame(rows).astype({"n_samples": "Int64"})
 
@@ -90,18 +85,13 @@ def _identity(task: Task) -> dict[str, object]:
     }
 
 
-def _estimates(name: str, values: np.ndarray) -> dict[str, float]:
-    """The mean and the interquartile mean, each with a 95% percentile bootstrap interval."""
-    mean = iqm = (np.nan,) * 3
-    if len(values):
-        resamples = np.random.default_rng(0).choice(values, (_RESAMPLES, len(values)))
-        mean = (values.mean(), *np.quantile(resamples.mean(axis=1), _INTERVAL_ENDS))
-        iqm = (
-            stats.trim_mean(values, _QUARTER),
-            *np.quantile(stats.trim_mean(resamples, _QUARTER, axis=1), _INTERVAL_ENDS),
-        )
-    return _with_interval(f"{name}_mean", mean) | _with_interval(f"{name}_iqm", iqm)
+def _reliability(held: pd.Series) -> Estimate:
+    """The share of seeds on which a promise held. Its interval is exact for any number of seeds."""
+    if held.empty:
+        return Estimate()
+    n_held = int(held.sum())
+    return Estimate(n_held / len(held), *clopper_pearson(n_held, len(held)))
 
 
-def _with_interval(name: str, estimate: tuple[float, ...]) -> dict[str, float]:
+def _columns(name: str, estimate: Estimate) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))

@@ -115,7 +115,8 @@ def test_a_plan_of_version_1_opens_whole(file):
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_released_study_opens_whole(study):
     folder = FIXTURES / study
-    opened = load_study(folder)
+    with pytest.warns(UserWarning, match="intervals .* are too narrow"):
+        opened = load_study(folder)
     assert opened.manifest == json.loads((folder / "manifest.json").read_text())
     assert len(opened.failures) == 2
     for name in ("results", "summary"):
@@ -128,6 +129,7 @@ def test_a_released_study_opens_whole(study):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
+@pytest.mark.filterwarnings("ignore:.* is from an earlier release")
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_released_study_runs_again_in_its_folder_and_loses_no_cell(study, tmp_path):
     folder = shutil.copytree(FIXTURES / study, tmp_path / "study")

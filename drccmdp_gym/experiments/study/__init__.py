@@ -85,7 +85,8 @@ def load_study(directory: FilePath) -> StudyResult:
         directory: Their folder.
 
     Returns:
-        The tables of the latest run there.
+        The tables of the latest run there, as they were written. A warning says if they are from
+        a release whose intervals over seeds were too narrow.
 
     Raises:
         FileNotFoundError: If no study has finished there.
@@ -100,5 +101,6 @@ def load_study(directory: FilePath) -> StudyResult:
     from drccmdp_gym.experiments.study import store
 
     manifest = store.read_manifest(Path(directory))
+    store.warn_of_old_intervals(Path(directory), manifest)
     results, summary = (store.read_table(Path(directory) / name) for name in store.TABLES)
     return StudyResult(Path(directory), results, summary, manifest, manifest["failures"])

@@ -108,18 +108,17 @@ class Runner:
     def _publish(
         self, study: Study, cells: list[Cell], keys: list[str], versions: software.Software
     ) -> None:
-        from drccmdp_gym.reports.study import write_report  # It loads matplotlib.
+        from drccmdp_gym.reports.study import report_files  # It loads matplotlib.
 
         results = tables.results_table(cells)
         summary = tables.summary_table(results)
         failures = [f"{task}: {record['error']}" for task, record in cells if "error" in record]
         assumed = study.assumptions.flat()
-        for name, table in zip(store.TABLES, (results, summary), strict=True):
-            store.write_table(self.directory / name, table.assign(**assumed))
-        store.write_table(self.directory / "timings.csv", tables.timings_table(cells))
-        store.write_manifest(
-            self.directory,
-            {"study": study.source, "failures": failures, "versions": versions, "cells": keys}
-            | assumed,
-        )
-        write_report(self.directory, study, cells, results, summary, failures, versions)
+        files = {
+            "results.csv": store.table_text(results.assign(**assumed)),
+            "summary.csv": store.table_text(summary.assign(**assumed)),
+            "timings.csv": store.table_text(tables.timings_table(cells)),
+            **report_files(study, cells, results, summary, failures, versions),
+        }
+        about = {"study": study.source, "failures": failures, "versions": versions, "cells": keys}
+        store.write_output(self.directory, files, about | assumed)

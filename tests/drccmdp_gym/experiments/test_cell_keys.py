@@ -47,7 +47,7 @@ import numpy as np
 from scipy import stats
 import drccmdp_gym as d, planners
 from drccmdp_gym.reports import study as report
-report.write_report = lambda *_: None
+report.report_files = lambda *_: {}
 
 @dataclasses.dataclass
 class Noise:

@@ -239,7 +239,7 @@ def test_a_forked_worker_of_a_pool_imports_but_never_runs_its_parents_old_code(t
 import multiprocessing, pathlib, time
 import old
 import drccmdp_gym.reports.study
-drccmdp_gym.reports.study.write_report = lambda *_: None
+drccmdp_gym.reports.study.report_files = lambda *_: {}
 pathlib.Path("old.py").write_text(pathlib.Path("new.py").read_text())
 time.sleep(0.05)
 

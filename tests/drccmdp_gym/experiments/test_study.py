@@ -73,9 +73,9 @@ def test_rows_and_summaries(full):
     assert row.reliability == np.mean(seeds.satisfaction >= 0.9)
     assert row.promise_mean_low < row.promise_mean == pytest.approx(seeds.promise.mean())
     assert row.promise_iqm == pytest.approx(np.sort(seeds.promise)[1:3].mean())
-    assert row.promise_mean_high - row.promise_mean_low == pytest.approx(
-        3.4 * stats.sem(seeds.promise), rel=0.3
-    )
+    interval = stats.ttest_1samp(seeds.promise, 0).confidence_interval()
+    assert (row.promise_mean_low, row.promise_mean_high) == pytest.approx(tuple(interval))
+    assert summary.satisfaction_iqm_high.max() == 1
 
 
 @pytest.mark.slow

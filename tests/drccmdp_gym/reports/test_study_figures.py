@@ -1,8 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from drccmdp_gym import run_study
+from drccmdp_gym.experiments.learners import Baseline
+from drccmdp_gym.experiments.methods import Fit, Proposal, in_env
 from drccmdp_gym.reports import study as report
 from drccmdp_gym.reports.findings import verdict_over_seeds
 from drccmdp_gym.reports.study_figures import Figures
@@ -13,10 +16,11 @@ def drawn(monkeypatch):
     """The figures of each study that is run."""
     drawn = []
 
-    def keep(directory, study, cells, results, summary, *_):
+    def keep(study, cells, results, summary, *_):
         drawn.append(Figures(study, cells, summary))
+        return {}
 
-    monkeypatch.setattr(report, "write_report", keep)
+    monkeypatch.setattr(report, "report_files", keep)
     return drawn
 
 
@@ -46,6 +50,18 @@ def test_the_figure_is_on_the_side_of_the_verdict(drawn, tmp_path):
     assert highs[0] < 0.6
     assert shares[1] < 0.6 <= highs[1]
     assert shares[2] >= 0.6
+
+
+def test_a_learning_curves_band_is_the_interval_of_its_mean(drawn, tmp_path, monkeypatch):
+    def fit(self, env, data, epsilons, report):
+        return Fit([Proposal(in_env([0] * 10, env))], curve=[(0, 0.0), (64, float(data.seed))])
+
+    monkeypatch.setattr(Baseline, "fit", fit)
+    study = {"env": "MachineReplacement-v0", "methods": ["a2c"], "seeds": 3, "n_draws": 9}
+    run_study(study, tmp_path)
+    heights = drawn[0].learning().axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    interval = stats.ttest_1samp([0, 1, 2], 0).confidence_interval()
+    assert (heights.min(), heights.max()) == pytest.approx(tuple(interval))
 
 
 @pytest.mark.parametrize(
