@@ -121,12 +121,13 @@ def run(arguments: argparse.Namespace) -> int:
             "env": str(arguments.mdp or arguments.env),
             "rewards": arguments.rewards,
             "note": report.note(settings),
+            "notes": comparison.notes,
             "conclusion": report.conclusion(rows, settings),
         }
         fields |= asdict(settings) | assumed.flat()
         print(json.dumps(fields | {"rows": [_fields(row) for row in rows]}))
     else:
-        print(report.summary(title, rows, settings, assumed))
+        print(report.summary(title, rows, settings, assumed, comparison.notes))
         if arguments.details and (details := report.details(rows, settings)):
             print(f"\n{details}")
     if arguments.plot is not None:

@@ -31,7 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
     report = result.directory / "report.html"
     if arguments.json:
         summary = json.loads(result.summary.to_json(orient="records", double_precision=15))
-        print(json.dumps({"report": str(report), "failures": result.failures, "summary": summary}))
+        fields = {"report": str(report), "failures": result.failures, "summary": summary}
+        print(json.dumps(fields | {"notes": result.manifest["notes"]}))
     else:
         print((result.directory / "summary.md").read_text(encoding="utf-8"))
         print(f"report: {report}")

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from drccmdp_gym.agents.agent_costs import require_costs
 from drccmdp_gym.baselines.algorithms import DEFAULT_TIMESTEPS
 from drccmdp_gym.evaluation.statistics import satisfaction
-from drccmdp_gym.experiments.assumptions import Assumptions
+from drccmdp_gym.experiments.assumptions import Assumptions, notes_on
 from drccmdp_gym.experiments.comparison_methods import Entries, build_methods, default_methods
 from drccmdp_gym.experiments.comparison_row import Row
 from drccmdp_gym.experiments.comparison_settings import Settings, checked_settings
 from drccmdp_gym.experiments.conditions import DistributionShift, WorstCase
 from drccmdp_gym.experiments.held_out import observed_env
 from drccmdp_gym.experiments.learners import Baseline
+from drccmdp_gym.experiments.limits import checked_jobs
 from drccmdp_gym.experiments.make_env import criterion_options, make_env
 from drccmdp_gym.experiments.methods import (
     Agent,
@@ -33,10 +34,9 @@ from drccmdp_gym.experiments.registry import name_of
 from drccmdp_gym.experiments.sets import SetLike
 from drccmdp_gym.experiments.task import Details, Failure, Outcome, Task
 from drccmdp_gym.experiments.trial import Trial, TrialSettings, check_same_problem
-from drccmdp_gym.experiments.workers.fingerprint import modules_of
+from drccmdp_gym.experiments.workers.fingerprint import Fingerprint
 from drccmdp_gym.wrappers.single_env import single_env
 from planners import MDP, AmbiguitySet, NoGuaranteeError
-from planners.validation import checks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,7 +122,7 @@ def compare(
         >>> compare("MachineReplacement-v0", ["expectation", "kl"]).verdict.tolist()
         ['failed', 'held']
     """
-    import pandas as pd
+    from drccmdp_gym.experiments.comparison_table import ComparisonTable  # It loads pandas.
 
     settings = Settings(
         epsilon=epsilon,
@@ -155,7 +155,7 @@ def compare(
     env = single_env(env)
     comparison = Comparison(env, methods, settings, ProgressLines() if progress else Listener())
     assumed = comparison.assumptions.flat()
-    return pd.DataFrame([row.flat() | assumed for row in comparison.rows(jobs)])
+    return ComparisonTable([row.flat() | assumed for row in comparison.rows(jobs)])
 
 
 class Comparison:
@@ -170,7 +170,7 @@ class Comparison:
         self.settings = settings = checked_settings(settings, env)
         self._listener = listener
         check_same_problem(env)
-        self.assumptions = Assumptions.of(env)
+        self.assumptions, self.notes = Assumptions.of(env), notes_on(env)
         entries = default_methods(env, listener) if chosen is None else chosen
         methods, certifier = build_methods(entries, settings)
         shared = TrialSettings(
@@ -243,14 +243,14 @@ class Comparison:
         # The slowest go first, so that no worker is left with one at the end.
         learners = dict(sorted(learners.items(), key=lambda each: "dqn" not in each[1].method.base))
         if jobs is not None:
-            n_workers = checks.count("jobs", jobs)
+            n_workers = checked_jobs(jobs)
         elif len(learners) > 1 and self.settings.timesteps >= _MIN_STEPS_FOR_WORKERS:
             n_workers = joblib.cpu_count()
         else:
             n_workers = 1
         env, listener = self._trial.env, self._listener
         if learners and n_workers > 1:
-            version = serialization.CodeVersion.of(modules_of([env, learners]))
+            version = serialization.CodeVersion.of(Fingerprint([env, learners]).modules)
             try:
                 return executors.run_locally(learners, env, version, n_workers, listener, meanwhile)
             except serialization.CannotPickleError:

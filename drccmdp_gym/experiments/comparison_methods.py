@@ -10,6 +10,7 @@ import gymnasium as gym
 
 from drccmdp_gym.experiments.comparison_settings import Settings
 from drccmdp_gym.experiments.learners import Baseline
+from drccmdp_gym.experiments.limits import MAX_METHODS
 from drccmdp_gym.experiments.methods import (
     Agent,
     Method,
@@ -20,6 +21,7 @@ from drccmdp_gym.experiments.sets import SetLike, SetSpec, is_set
 from drccmdp_gym.rollout.model import NO_TABLE, model_of
 from planners.ambiguity.registry import NAMED_SETS
 from planners.extras import how_to_install
+from planners.validation import checks
 
 _DEFAULT_SETS = [name for name in NAMED_SETS if "nonnegative" not in name]
 _DEFAULT_LEARNERS = ["robust-ppo", "ppo", "a2c", "dqn"]
@@ -79,6 +81,7 @@ def _by_name(entries: Entries) -> dict[str, object]:
         raise ValueError(f"methods must be a list or a dictionary, such as [{entries!r}]")
     if not entries:
         raise ValueError("methods needs at least one name")
+    checks.count("the number of methods", len(entries), maximum=MAX_METHODS)
     if isinstance(entries, Mapping):
         return dict(entries)
     named: dict[str, object] = {}

@@ -5,8 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from drccmdp_gym.evaluation.out_of_sample import METHODS
+from drccmdp_gym.baselines.algorithms import MAX_TIMESTEPS
+from drccmdp_gym.evaluation.out_of_sample import MAX_DRAWS, METHODS
 from drccmdp_gym.experiments.held_out import fitting_size, n_observed
+from drccmdp_gym.experiments.limits import checked_n_samples
 from drccmdp_gym.experiments.sets import SetLike
 from planners.validation import checks
 
@@ -44,7 +46,8 @@ def checked_settings(settings: Settings, env: gym.Env) -> Settings:
     # A worst case has an atom at the threshold, which no number of episodes can place.
     default = "exact" if settings.attack or settings.holds_out else "rollout"
     evaluation = checks.choice("evaluation", settings.evaluation or default, METHODS)
-    n_samples, n_draws = settings.n_samples, checks.count("n_draws", settings.n_draws)
+    n_samples = settings.n_samples
+    n_draws = checks.count("n_draws", settings.n_draws, maximum=MAX_DRAWS)
     if settings.holds_out:
         if settings.attack:
             raise ValueError(
@@ -56,7 +59,8 @@ def checked_settings(settings: Settings, env: gym.Env) -> Settings:
         settings,
         epsilon=checks.risk_level(settings.epsilon),
         seed=checks.count("seed", settings.seed, minimum=0),
-        n_samples=None if n_samples is None else checks.count("n_samples", n_samples),
+        n_samples=None if n_samples is None else checked_n_samples(n_samples, env),
+        timesteps=checks.count("timesteps", settings.timesteps, maximum=MAX_TIMESTEPS),
         n_draws=n_draws,
         evaluation=evaluation,
         budget=None if settings.budget is None else checks.number("budget", settings.budget),

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from drccmdp_gym.agents.adapter import actor_of, plan_of
 from drccmdp_gym.agents.agent_in_env import AgentInEnv
-from drccmdp_gym.agents.collect_log import collect_log
+from drccmdp_gym.agents.collect_log import MAX_LOG_STEPS, collect_log
 from drccmdp_gym.baselines.training_env import training_limit
 from drccmdp_gym.envs.tabular import bare_env
 from drccmdp_gym.experiments.progress import Reporter
@@ -197,7 +197,7 @@ class LogPlanner(Planner):
     steps_env = True
 
     def check(self, env: gym.Env, data: TrainingData) -> None:
-        checks.count("timesteps", self.timesteps)
+        checks.count("timesteps, for a log,", self.timesteps, maximum=MAX_LOG_STEPS)
         require_log_criterion(model_of(env).criterion)
         if self._calibrated is not None:
             raise ValueError(f"calibration needs the transitions; give {self.name}'s set a size")

@@ -20,7 +20,7 @@ from drccmdp_gym.experiments.methods import Method, Planner, Plugin, Proposal
 from drccmdp_gym.experiments.progress import Reporter
 from drccmdp_gym.experiments.sets import SetSpec
 from drccmdp_gym.experiments.trial import Trial, TrialSettings
-from drccmdp_gym.experiments.workers.fingerprint import Fingerprinter
+from drccmdp_gym.experiments.workers.fingerprint import Fingerprint
 from drccmdp_gym.rollout.model import active_layers
 from planners.ambiguity.cvar import value_at_risk
 from planners.arrays import Array
@@ -62,6 +62,8 @@ class Result:
     #: If the method promises nothing itself: its promise in each of ``Details.sets``.
     certified: dict[str, float] = field(default_factory=dict)
     episode_promise: float | None = None
+    #: What these figures rest on, such as having asked a function many times.
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,7 @@ class Task:
 
     def _plugin_state(self) -> str | None:
         is_called_again = isinstance(self.method, Plugin) and self.details is None
-        return Fingerprinter()(self.method.base) if is_called_again else None
+        return Fingerprint(self.method.base).digest if is_called_again else None
 
     def _result(self, trial: Trial, proposal: Proposal, epsilon: float) -> Result:
         agent, details = proposal.agent, self.details
@@ -223,4 +225,5 @@ class Task:
             scores={name: score(test) for name, test in self.tests.items()},
             certified=certified,
             episode_promise=trial.episode_promise(agent, epsilon) if wants_episode else None,
+            notes=agent.notes,
         )

@@ -14,6 +14,7 @@ from drccmdp_gym.evaluation.certificates import Certificate, episode_certificate
 from drccmdp_gym.evaluation.out_of_sample import OutOfSampleTest
 from drccmdp_gym.evaluation.pool import expected_return
 from drccmdp_gym.evaluation.statistics import Evaluation
+from drccmdp_gym.experiments.assumptions import time_limit_note
 from drccmdp_gym.experiments.sets import SetSpec
 from drccmdp_gym.experiments.training_data import TrainingData
 from drccmdp_gym.rollout.check_wrappers import difference_from_model
@@ -132,6 +133,8 @@ def check_same_problem(env: gym.Env) -> None:
             "planners and sets know only the model beneath. Take that wrapper off, or use evaluate "
             "on each agent"
         )
+    if note := time_limit_note(env):
+        warnings.warn(note, stacklevel=3)
     unknown = [layer for layer in active_layers(env) if not is_plain_map(layer)]
     if unknown and model_of(env).table is not None:
         warnings.warn(

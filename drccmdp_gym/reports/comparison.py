@@ -6,7 +6,7 @@ from drccmdp_gym.experiments.assumptions import Assumptions
 from drccmdp_gym.experiments.comparison_row import Row
 from drccmdp_gym.experiments.comparison_settings import Settings
 from drccmdp_gym.experiments.training_data import DEFAULT_SAMPLES
-from drccmdp_gym.reports.assumptions import FLAGS, assumption_lines
+from drccmdp_gym.reports.assumptions import FLAGS, assumption_lines, return_name
 from drccmdp_gym.reports.conclusions import Entry, budget_conclusions, conclusions
 from drccmdp_gym.reports.text import text_table, wrapped
 
@@ -14,13 +14,15 @@ from drccmdp_gym.reports.text import text_table, wrapped
 _TAIL = 0.025
 
 
-def summary(title: str, rows: list[Row], settings: Settings, assumed: Assumptions) -> str:
+def summary(
+    title: str, rows: list[Row], settings: Settings, assumed: Assumptions, notes: list[str]
+) -> str:
     """The verdict, the table, what is needed to read it rightly, and what was assumed."""
     parts = [
         wrapped(" ".join(conclusion(rows, settings))),
         _heading(title, settings),
         table(rows, settings),
-        "\n".join(map(wrapped, _caveats(rows, settings))),
+        "\n".join(map(wrapped, _caveats(rows, settings, assumed) + notes)),
         "\n".join(assumption_lines(assumed, FLAGS)),
     ]
     return "\n\n".join(filter(None, parts))
@@ -107,7 +109,7 @@ def note(settings: Settings) -> str:
     )
 
 
-def _caveats(rows: list[Row], settings: Settings) -> list[str]:
+def _caveats(rows: list[Row], settings: Settings, assumed: Assumptions) -> list[str]:
     """What a figure in the table would be misread without."""
     parts = []
     if baselines := [row for row in rows if row.is_certified]:
@@ -124,19 +126,20 @@ def _caveats(rows: list[Row], settings: Settings) -> list[str]:
             "with a proven confidence of 95%."
         )
     if settings.budget is not None:
-        parts.append(_budget_note(rows, settings.budget))
+        parts.append(_budget_note(rows, settings.budget, assumed))
     if settings.attack:
         parts.append(
             f"Each policy faces the member of {settings.ambiguity} that breaks its promise most "
             "often. The safe promise is the one that it keeps throughout that set."
         )
-    return parts
+    return parts + [f"{row.method}: {note}." for row in rows for note in row.evaluation.notes]
 
 
-def _budget_note(rows: list[Row], budget: float) -> str:
+def _budget_note(rows: list[Row], budget: float, assumed: Assumptions) -> str:
+    units = return_name(assumed.criterion).replace("rewards", "costs")
     text = (
         f"In budget is the share of draws from the costs' own distribution on which the expected "
-        f"cost is at most {budget:g}."
+        f"cost is at most {budget:g}. A cost is {units}."
     )
     if unaware := [row.method for row in rows if not row.constrained]:
         text += f" Not given the budget: {', '.join(unaware)}."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from drccmdp_gym.experiments.assumptions import Assumptions
 from drccmdp_gym.experiments.methods import LogPlanner
-from drccmdp_gym.experiments.study.cells import Cell
+from drccmdp_gym.experiments.study.cells import Cell, notes_of
 from drccmdp_gym.experiments.study.definition import Study
 from drccmdp_gym.experiments.study.store import FIGURES
 from drccmdp_gym.experiments.workers.software import Software
@@ -69,7 +69,7 @@ def report_files(
     found = findings(results, epsilon, n_samples)
     focus = f"These are for epsilon {epsilon:g} and {data_of(n_samples)}."
     scope = " ".join([focus, RULE, *caveats])
-    assumptions = assumption_lines(assumed, STUDY_KEYS)
+    assumptions = assumption_lines(assumed, STUDY_KEYS) + notes_of(study, cells)
     images, figures = _drawn(Figures(study, cells, summary), assumed, all_caveats)
     template = resources.files(__package__).joinpath("study.html.jinja").read_text("utf-8")
     page = (
@@ -116,7 +116,8 @@ def _drawn(
     figures: Figures, assumed: Assumptions, caveats: list[str]
 ) -> tuple[dict[str, bytes], list[tuple[str, str]]]:
     """The figures' files by name; and for the page, each one's caption and its PNG in base 64."""
-    files, shown = {}, []
+    files: dict[str, bytes] = {}
+    shown = []
     with house_style():
         for name in FIGURES:
             draw = getattr(figures, name)

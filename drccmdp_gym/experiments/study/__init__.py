@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from drccmdp_gym.experiments.limits import checked_jobs
 from drccmdp_gym.experiments.workers import software
 from drccmdp_gym.io.text import FilePath
-from planners.validation import checks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +52,7 @@ def run_study(
     have been written since Python started.
 
     Args:
-        study: A TOML file, or a dictionary with the same keys.
+        study: A TOML file, or a dictionary with the same keys. Its ``env`` may be an environment.
         out: The folder for the results. The same call resumes there.
         jobs: The number of local processes. It does not change the results.
         scheduler: The address of a Dask scheduler to use instead.
@@ -62,7 +62,8 @@ def run_study(
         The tables, and a list of the cells that failed. A failed cell raises nothing.
 
     Raises:
-        ValueError: If the study is not valid, or if ``out`` holds other files or is in use.
+        ValueError: If the study is not valid or is too large, or if ``out`` holds other files or is
+            in use.
 
     Example:
         >>> study = {"env": "MachineReplacement-v0", "methods": ["kl"], "seeds": 2, "n_draws": 100}
@@ -72,7 +73,7 @@ def run_study(
     from drccmdp_gym.experiments.study import definition, fresh, runner
 
     software.require_unedited()
-    where = runner.Runner(Path(out), checks.count("jobs", jobs), scheduler)
+    where = runner.Runner(Path(out), checked_jobs(jobs), scheduler)
     with closing(runner.ProgressBar(progress)) as bar:
         fresh.run_on_current_code(definition.StudyFile.read(study), where, bar)
     return load_study(out)

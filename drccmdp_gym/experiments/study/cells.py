@@ -1,23 +1,18 @@
-"""A study's cells: the task of each, the key under which it is stored, and what is stored."""
+"""A study's cells: the task of each, and what is stored of it."""
 
-import dataclasses
 import itertools
 from typing import NamedTuple, TypedDict
 
-import gymnasium as gym
 import numpy as np
 
 from drccmdp_gym.evaluation.statistics import Evaluation
+from drccmdp_gym.experiments.assumptions import notes_on
 from drccmdp_gym.experiments.study.definition import NOMINAL, Study
 from drccmdp_gym.experiments.task import Failure, Outcome, Result, Task
 from drccmdp_gym.experiments.trial import TrialSettings
-from drccmdp_gym.experiments.workers.fingerprint import Fingerprinter
-from drccmdp_gym.experiments.workers.software import Software
-from drccmdp_gym.rollout.model import model_of
 
 #: The levels at which each distribution of returns is kept, for the figures.
 RETURN_LEVELS = np.linspace(0.005, 0.995, 100)
-_KEY_LENGTH = 32
 # A share of exactly 1 − ε must not miss it by rounding.
 _ROUNDING = 1e-12
 
@@ -41,12 +36,14 @@ class PromiseRecord(TypedDict):
 
 
 class CellRecord(TypedDict, total=False):
-    """A cell's JSON file. It has ``seconds``, and either the next three or the last two."""
+    """A cell's JSON file. It has ``seconds``, and either the next four or the last two."""
 
     seconds: float
     promises: list[PromiseRecord]
     curve: list[tuple[int, float]] | None
     kept_state: bool
+    #: What the method's figures rest on, such as having asked a function many times.
+    notes: list[str]
     error: str
     traceback: str
 
@@ -71,15 +68,6 @@ def tasks_of(study: Study) -> list[Task]:
     return tasks
 
 
-def key_of(task: Task, env: gym.Env, software: Software, fingerprint: Fingerprinter) -> str:
-    """A digest of all that determines the task's outcome. A method's label does not."""
-    method = dataclasses.replace(
-        task.method, name="", setting="", options=dict(sorted(task.method.options.items()))
-    )
-    instance = [*model_of(env), env if task.needs_env(env) else None]
-    return fingerprint([software, instance, dataclasses.replace(task, method=method)])[:_KEY_LENGTH]
-
-
 def record_of(outcome: Outcome | Failure) -> CellRecord:
     """An outcome as plain JSON."""
     if isinstance(outcome, Failure):
@@ -88,8 +76,15 @@ def record_of(outcome: Outcome | Failure) -> CellRecord:
         promises=[_promise_record(result) for result in outcome.results],
         curve=outcome.curve,
         kept_state=outcome.kept_state,
+        notes=list(dict.fromkeys(note for result in outcome.results for note in result.notes)),
         seconds=outcome.seconds,
     )
+
+
+def notes_of(study: Study, cells: list[Cell]) -> list[str]:
+    """What the study assumes of its environment, and what each method's figures rest on."""
+    own = (f"{task.method.name}: {x}." for task, record in cells for x in record.get("notes", ()))
+    return [*notes_on(study.instance), *dict.fromkeys(own)]
 
 
 def reaches_level(share: float, epsilon: float) -> bool:

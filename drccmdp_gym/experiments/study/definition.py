@@ -1,6 +1,7 @@
 """A study file, checked in full before anything runs."""
 
 import itertools
+import math
 import tomllib
 import warnings
 from collections.abc import Mapping
@@ -11,7 +12,9 @@ from typing import Any, Self
 
 import gymnasium as gym
 
-from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS
+from drccmdp_gym.baselines.algorithms import BASELINES, DEFAULT_TIMESTEPS, MAX_TIMESTEPS
+from drccmdp_gym.evaluation.out_of_sample import MAX_DRAWS
+from drccmdp_gym.experiments import limits
 from drccmdp_gym.experiments.assumptions import Assumptions
 from drccmdp_gym.experiments.conditions import Condition, DistributionShift, WorstCase
 from drccmdp_gym.experiments.held_out import env_from_files, fitting_size
@@ -21,9 +24,10 @@ from drccmdp_gym.experiments.registry import MethodFactory, name_of, resolve
 from drccmdp_gym.experiments.sets import SetSpec, is_set
 from drccmdp_gym.experiments.training_data import TrainingData
 from drccmdp_gym.experiments.trial import check_same_problem
-from drccmdp_gym.experiments.workers.fingerprint import Fingerprinter
+from drccmdp_gym.experiments.workers.fingerprint import Fingerprint
 from drccmdp_gym.io.text import FilePath, read_text, split_title
 from drccmdp_gym.rollout.model import model_of
+from drccmdp_gym.wrappers.single_env import single_env
 from planners.validation import checks
 
 NOMINAL = "nominal"
@@ -111,32 +115,18 @@ class StudyFile:
     def load(self) -> Study:
         """Make the environment and the methods, and check everything."""
         try:
-            study = _checked(self.given, self.folder)
+            return _checked(self.given, self.folder)
         except ValueError as error:
             if self.path is None:
                 raise
             raise ValueError(f"{self.path}: {error}") from None
-        if not study.holds_out:
-            _warn_if_random(study)
-        return study
-
-
-def _warn_if_random(study: Study) -> None:
-    again = make_env(study.env, criterion_options(study.source), **study.source["env_options"])
-    fingerprint = Fingerprinter()
-    if fingerprint(model_of(again)) != fingerprint(model_of(study.instance)):
-        warnings.warn(
-            f"{study.env} gives another instance each time that it is made. This run uses one of "
-            "them throughout, and cannot be resumed or repeated. Fix it through env_options",
-            stacklevel=5,
-        )
 
 
 def _checked(given: dict[str, Any], folder: Path) -> Study:
     for key in given:
         checks.choice("key", key, _DEFAULTS)
     source = _DEFAULTS | given
-    if isinstance(source["env"], str) == (source["mdp"] is not None) or not source["methods"]:
+    if (source["env"] is None) == (source["mdp"] is None) or not source["methods"]:
         raise ValueError(
             "a study needs env and methods (or mdp in place of env), such as "
             'env = "MachineReplacement-v0" and methods = ["gaussian"]'
@@ -146,42 +136,49 @@ def _checked(given: dict[str, Any], folder: Path) -> Study:
     model = model_of(instance)
     seeds = source["seeds"]
     if not isinstance(seeds, list | tuple | range):
-        seeds = range(checks.count("seeds", seeds))
+        seeds = range(checks.count("seeds", seeds, maximum=limits.MAX_SEEDS))
+    seeds = [
+        checks.count("a seed", x, minimum=0) for x in _listed("seeds", seeds, limits.MAX_SEEDS)
+    ]
+    epsilons = [checks.risk_level(epsilon) for epsilon in _listed("epsilons", source["epsilons"])]
+    n_draws = checks.count("n_draws", source["n_draws"], maximum=MAX_DRAWS)
     n_samples: list[int | None] = [None]
     if source["n_samples"] is not None:
-        n_samples = [
-            checks.count("n_samples", n, 2) for n in _listed("n_samples", source["n_samples"])
-        ]
+        sizes = _listed("n_samples", source["n_samples"])
+        n_samples = [limits.checked_n_samples(size, instance, minimum=2) for size in sizes]
     if holds_out:
         n_samples = [fitting_size(instance, n) for n in n_samples]
     certifier = SetSpec(
         resolve(source["ambiguity"], folder),
         _table("ambiguity_options", source["ambiguity_options"]),
     )
-    budgets = [checks.count("timesteps", n) for n in _listed("timesteps", source["timesteps"])]
+    budgets = _listed("timesteps", source["timesteps"])
+    budgets = [checks.count("timesteps", steps, maximum=MAX_TIMESTEPS) for steps in budgets]
     methods = _methods(
         _listed("methods", source["methods"]),
         _table("options", source["options"]),
         budgets,
         MethodFactory(budgets[0], certifier, source["from_log"], folder),
     )
+    tests = _tests(_table("tests", source["tests"]), folder)
+    n_rows = len(methods) * len(n_samples) * len(epsilons) * len(tests)
+    grid = "methods * n_samples * epsilons * tests"
+    checks.count(f"the grid of {grid}", n_rows, maximum=limits.MAX_SUMMARY_ROWS)
+    checks.count(f"the grid of {grid} * seeds", n_rows * len(seeds), maximum=limits.MAX_RESULT_ROWS)
     data = TrainingData(model.rewards, n_samples[0], 0, holds_out)
     model.fitted(certifier.build(data))
     for method in methods:
         method.check(instance, data)
-    tests = _tests(_table("tests", source["tests"]), folder)
     for condition in tests.values():
         condition.check(model)
     return Study(
-        env=source["env"] or (Path(source["mdp"]).name if _is_path(source["mdp"]) else "your MDP"),
+        env=_title(source, instance),
         instance=instance,
         methods=methods,
-        epsilons=[
-            checks.risk_level(epsilon) for epsilon in _listed("epsilons", source["epsilons"])
-        ],
+        epsilons=epsilons,
         n_samples=n_samples,
-        seeds=[checks.count("a seed", seed, minimum=0) for seed in _listed("seeds", seeds)],
-        n_draws=checks.count("n_draws", source["n_draws"]),
+        seeds=seeds,
+        n_draws=n_draws,
         certifier=certifier,
         tests=tests,
         source=source,
@@ -194,7 +191,7 @@ def _instance(source: dict[str, Any], given: dict[str, Any], folder: Path) -> gy
         for key in ("samples", "features", "initial", "file_options"):
             if repr(source[key]) != repr(_DEFAULTS[key]):
                 raise ValueError(f"{key} goes with mdp; an environment takes it in env_options")
-        return make_env(source["env"], criterion, **_table("env_options", source["env_options"]))
+        return _environment(source["env"], criterion, _table("env_options", source["env_options"]))
     for key in ("env_options", "tests"):
         if given.get(key, _DEFAULTS[key]) != _DEFAULTS[key]:
             raise ValueError(f"{key} does not go with mdp, which is tested on held-out samples")
@@ -213,6 +210,30 @@ def _instance(source: dict[str, Any], given: dict[str, Any], folder: Path) -> gy
     )
 
 
+def _environment(env: object, criterion: dict[str, Any], options: dict[str, Any]) -> gym.Env:
+    """The user's own object, or the one that is made from an id."""
+    if not isinstance(env, str):
+        if given := criterion | options:
+            raise ValueError(f"this environment is made already; give it {', '.join(given)} there")
+        return single_env(env)
+    made, again = (make_env(env, criterion, **options) for _ in range(2))
+    if Fingerprint(model_of(made)).digest != Fingerprint(model_of(again)).digest:
+        warnings.warn(
+            f"{env} gives another instance each time that it is made. This run uses one of "
+            "them throughout, and cannot be resumed or repeated. Fix it through env_options",
+            stacklevel=7,
+        )
+    return made
+
+
+def _title(source: dict[str, Any], instance: gym.Env) -> str:
+    if source["mdp"] is not None:
+        return Path(source["mdp"]).name if _is_path(source["mdp"]) else "your MDP"
+    if isinstance(source["env"], str):
+        return source["env"]
+    return getattr(instance.unwrapped.spec, "id", type(instance.unwrapped).__name__)
+
+
 def _is_path(value: object) -> bool:
     return isinstance(value, str | PathLike)
 
@@ -226,7 +247,7 @@ def _methods(
         raise ValueError(f"methods must have distinct names, got {names}")
     for name in tables:
         checks.choice("method in options", name, names)
-    methods = []
+    methods: list[Method] = []
     for name, entry in zip(names, entries, strict=True):
         table = _table(f"options.{name}", tables.get(name, {}))
         base = resolve(table.pop("method", entry), factory.folder)
@@ -236,6 +257,8 @@ def _methods(
         swept = {key: value for key, value in table.items() if isinstance(value, list)}
         if not all(map(_are_distinct, swept.values())):
             raise ValueError(f"each list in options.{name} needs at least one value and none twice")
+        n_methods = len(methods) + math.prod(map(len, swept.values()))
+        checks.count("the grid of methods and their options", n_methods, maximum=limits.MAX_METHODS)
         for values in itertools.product(*swept.values()):
             options = table | dict(zip(swept, values, strict=True))
             shown = [key for key in options if key in swept or is_calibrated(options[key])]
@@ -271,9 +294,12 @@ def _table(name: str, value: object) -> dict[str, Any]:
     return dict(value)
 
 
-def _listed(name: str, value: object) -> list[Any]:
+def _listed(name: str, value: object, limit: int = limits.MAX_SUMMARY_ROWS) -> list[Any]:
     """One value or several, as a list."""
-    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    # It is cut first, since a range may be too long to hold.
+    values = list(value[: limit + 1]) if isinstance(value, list | tuple | range) else [value]
+    if len(values) > limit:
+        raise ValueError(f"{name} lists more values than the limit of {limit:,}")
     if not _are_distinct(values):
         raise ValueError(f"{name} must list at least one value and none twice, got {value!r}")
     return values

@@ -11,13 +11,14 @@ from tqdm import tqdm
 
 from drccmdp_gym.experiments.progress import Listener, Reporter
 from drccmdp_gym.experiments.study import store
-from drccmdp_gym.experiments.study.cells import Cell, CellRecord, key_of, record_of, tasks_of
+from drccmdp_gym.experiments.study.cells import Cell, CellRecord, notes_of, record_of, tasks_of
 from drccmdp_gym.experiments.study.definition import Study
+from drccmdp_gym.experiments.study.keys import keyed
 from drccmdp_gym.experiments.task import Task
-from drccmdp_gym.experiments.workers import executors, software, sources
-from drccmdp_gym.experiments.workers.fingerprint import Fingerprinter
+from drccmdp_gym.experiments.workers import executors, software
 from drccmdp_gym.experiments.workers.serialization import CodeVersion
 from drccmdp_gym.reports import tables
+from drccmdp_gym.reports.findings import too_few_seeds
 
 logger = logging.getLogger(__name__)
 
@@ -53,13 +54,8 @@ class Runner:
 
     def run(self, study: Study, report: Reporter) -> None:
         """Run or resume the study. ``report`` is told how many cells are done."""
-        versions, tasks, fingerprint = software.installed(), tasks_of(study), Fingerprinter()
-        keys = [key_of(task, study.instance, versions, fingerprint) for task in tasks]
-        version = CodeVersion.of(fingerprint.modules)
-        # The keys have the files as they are now, so those must be what this process imported.
-        for path in sources.users_files(version.modules).values():
-            if sources.was_edited_while_running(path):
-                raise ValueError(f"{path} was edited while the study was loading; run it again")
+        tasks, modules = keyed(tasks_of(study), study.instance)
+        version = CodeVersion.of(modules)
         store.prepare(self.directory)
         try:
             lock = FileLock(self.directory / "cells" / ".lock").acquire(timeout=0)
@@ -68,9 +64,9 @@ class Runner:
                 f"another study is running in {self.directory}; wait, or use another"
             ) from None
         with lock:
-            records = self._records(study, dict(zip(keys, tasks, strict=True)), version, report)
-            cells = [Cell(task, records[key]) for key, task in zip(keys, tasks, strict=True)]
-            self._publish(study, cells, keys, versions)
+            records = self._records(study, tasks, version, report)
+            cells = [Cell(task, records[key]) for key, task in tasks.items()]
+            self._publish(study, cells, list(tasks), version.software)
 
     def _records(
         self, study: Study, tasks: dict[str, Task], version: CodeVersion, report: Reporter
@@ -121,4 +117,5 @@ class Runner:
             **report_files(study, cells, results, summary, failures, versions),
         }
         about = {"study": study.source, "failures": failures, "versions": versions, "cells": keys}
-        store.write_output(self.directory, files, about | assumed)
+        notes = notes_of(study, cells) + too_few_seeds(results)
+        store.write_output(self.directory, files, about | assumed | {"notes": notes})

@@ -1,196 +1,179 @@
-"""Digests of what objects hold, which are the same in every process.
+"""A digest of all that an object holds, which is the same in every process.
 
-A pickle would not do: it names code without containing it, and has ids and caches that come and go.
+Objects are taken apart as pickle does. But the user's code counts by its contents, with the globals
+that it names, where a pickle would only name it.
 """
 
 import dis
 import hashlib
-import importlib
 import io
-import logging
-import pickle
+import operator
+import random
 import sys
 import threading
-import uuid
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, TypeVar
 
-import gymnasium as gym
+import cloudpickle
 import numpy as np
+from gymnasium.utils import EzPickle
 from scipy import sparse
 
 from drccmdp_gym.experiments.workers import sources
-from planners.validation.labels import is_pandas
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(Ellipsis))
-_INERT = (io.IOBase, logging.Logger, type(threading.Lock()), type(threading.RLock()))
-# Generators that a cell seeds anew, and a monitor's clock.
-_TRANSIENT = {"_np_random", "_np_random_seed", "_random_state", "t_start"}
-_CLASS_METADATA = {"__dict__", "__weakref__", "__doc__", "__firstlineno__", "__slotnames__"}
-_CLASS_METADATA |= {"__annotations__", "__dataclass_fields__", "__orig_bases__", "_abc_impl"}
-# How objects that cannot be pickled say so.
-_UNPICKLABLE = (TypeError, ValueError, AttributeError, RuntimeError, pickle.PickleError)
+_PLAIN = (type(None), bool, int, float, str, bytes)
+_WITHOUT_VALUE = (type(threading.Lock()), type(threading.RLock()), TypeVar)
+# Each cell seeds these anew.
+_GLOBAL_GENERATORS = (random.seed.__self__, np.random.random.__self__)  # type: ignore[attr-defined]
+# What Python itself writes into a class, and may write differently in another process.
+_BOOKKEEPING = {"__annotations__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl"}
+# With these, a function can reach what it does not name.
+_DYNAMIC_BUILTINS = {"eval", "exec", "globals", "__import__"}
 
 
-class Fingerprinter:
-    """Call it on an object for a digest. It remembers objects, so none may change between calls."""
+class Fingerprint:
+    """The digest of a value, and where the code in it comes from."""
 
-    def __init__(self) -> None:
-        #: The user's modules whose code has turned up, with the digests of their files.
-        self.modules: dict[str, str | None] = {}
-        # By id. Holding each object keeps its id from being used again.
-        self._known: dict[int, tuple[object, str]] = {}
-
-    def __call__(self, value: object) -> str:
-        if type(value) in _PLAIN:
-            return repr(value)
-        if id(value) not in self._known:
-            self._known[id(value)] = value, "cycle"
-            digest = hashlib.sha256()
-            for part in self._parts(value):
-                data = part if isinstance(part, memoryview) else self(part).encode()
-                digest.update(b"%d:" % len(data))
-                digest.update(data)
-            self._known[id(value)] = value, digest.hexdigest()
-        return self._known[id(value)][1]
+    def __init__(self, value: object) -> None:
+        #: The names of the modules, and the paths of the user's files.
+        self.modules: set[str] = set()
+        self.files: set[str] = set()
+        #: What could not be seen into, if anything. An equal digest then proves nothing.
+        self.unknown = ""
+        digest, waiting = hashlib.sha256(), [value]
+        # Each object's number, by its id. Holding the object keeps its id from being used again.
+        seen: dict[int, tuple[int, object]] = {}
+        while waiting:
+            each = waiting.pop()
+            if type(each) in _PLAIN:
+                data = each if isinstance(each, bytes) else repr(each).encode()
+                digest.update(b"%s %d:%s" % (type(each).__name__.encode(), len(data), data))
+            elif id(each) in seen:
+                digest.update(b"again %d:" % seen[id(each)][0])
+            else:
+                if type(each) is not tuple:  # Whether equal tuples are one object is chance.
+                    seen[id(each)] = len(seen), each
+                try:
+                    parts = self._parts(each)
+                except Exception:  # It cannot be pickled, and may say so in any way.
+                    parts, self.unknown = [], f"a {type(each).__name__} that cannot be pickled"
+                digest.update(b"%d parts:" % len(parts))
+                waiting += parts
+        self.digest = digest.hexdigest()
 
     def _parts(self, value: Any) -> list[object]:
         kind = type(value)
         if kind in (list, tuple):
-            return [kind.__name__, *value]
+            return [kind, *value]
         if kind is dict:
-            return ["dict", *value.keys(), *value.values()]
-        if isinstance(value, set | frozenset):
-            return ["set", *sorted(map(self, value))]
-        if kind is np.ndarray and not value.dtype.hasobject:
-            flat = np.ascontiguousarray(value).reshape(-1)
-            return [str(value.dtype), value.shape, flat.view(np.uint8).data]
-        if sparse.issparse(value):
+            return [kind, *value.keys(), *value.values()]
+        if kind in (set, frozenset):
+            return [kind, *sorted(value, key=repr)]
+        if isinstance(value, ModuleType):
+            names = vars(value) if self._is_users(vars(value)) else {}
+            return [value.__name__, {x: names[x] for x in sorted(names) if not x.startswith("__")}]
+        if kind is FunctionType or isinstance(value, type):
+            self.modules.add(str(value.__module__))
+            if _is_in_library(value):
+                return [value.__module__, value.__qualname__]
+        if isinstance(value, type):
+            members = {name: x for name, x in vars(value).items() if name not in _BOOKKEEPING}
+            return [kind, value.__qualname__, value.__bases__, members]
+        if kind is FunctionType:
+            own = [value.__code__, value.__defaults__, value.__kwdefaults__, value.__closure__]
+            used = self._used_by(value) if self._is_users(value.__globals__) else {}
+            return [kind, *own, vars(value), used]
+        if kind is CodeType:  # Without its file and its lines, which a notebook changes.
+            used_names = value.co_names, value.co_varnames, value.co_freevars
+            return [
+                value.co_flags,
+                value.co_code,
+                value.co_exceptiontable,
+                value.co_consts,
+                used_names,
+            ]
+        return [kind, *self._state(value)]
+
+    def _state(self, value: Any) -> list[object]:
+        """What an instance holds."""
+        if _holds_nothing(value):
+            return []
+        kind = type(value)
+        if sparse.issparse(value) and _is_in_library(kind):  # Using one may reorder it.
             rows = sparse.csr_array(value, copy=True)
             rows.sum_duplicates()
-            return [rows.shape, rows.data, rows.indices.astype(int), rows.indptr.astype(int)]
-        if is_pandas(value):
-            return [value.to_numpy(), *(axis.tolist() for axis in value.axes)]
-        if "torch" in sys.modules and sys.modules["torch"].is_tensor(value):
-            return [value.detach().cpu().numpy()]
-        if isinstance(value, FunctionType | type | ModuleType):
-            return self._definition(value)
-        if isinstance(value, CodeType):
-            names = value.co_names, value.co_varnames, value.co_freevars
-            return [value.co_code, value.co_exceptiontable, value.co_consts, *names]
-        if isinstance(value, MethodType):
-            return [value.__func__, value.__self__]
-        if isinstance(value, property):
-            return [value.fget, value.fset]
-        if isinstance(value, cached_property):
-            return [value.func]
-        return self._instance(value)
-
-    def _instance(self, value: Any) -> list[object]:
-        if isinstance(value, _INERT):
-            return [type(value).__name__]
-        if isinstance(value, gym.Env):
-            return [type(value), _without_caches(value, vars(value))]
-        if isinstance(value, staticmethod | classmethod) or "__wrapped__" in dir(value):
-            return [type(value), value.__wrapped__]
-        if hasattr(value, "__objclass__") or type(value).__name__ == "_tuplegetter":
-            return [type(value).__name__]  # A slot, which its class describes.
-        try:
-            recipe = value.__reduce_ex__(4)
-        except _UNPICKLABLE:  # What cannot be seen into may have changed.
-            return [uuid.uuid4().hex]
-        if isinstance(recipe, str):
-            return [type(value), recipe]
+            return [rows.shape, rows.data, rows.indices, rows.indptr]
+        if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
+            return [value.detach().cpu().numpy(), vars(value)]  # Its pickle holds an address.
+        reduce = cloudpickle.Pickler.dispatch_table.get(kind)
+        recipe = reduce(value) if reduce else value.__reduce_ex__(4)
+        if isinstance(recipe, str):  # Its name in a module, as for a cached or compiled function.
+            home = getattr(value, "__module__", None)
+            self._is_users(getattr(sys.modules.get(str(home)), "__dict__", {}))
+            return [home, recipe, object.__getstate__(value)]
         build, arguments, state, items, entries = (*recipe, None, None, None)[:5]
-        if isinstance(state, dict):
-            state = _without_caches(value, state)
+        if kind.__module__.partition(".")[0] in sources.OWN_PACKAGES and isinstance(state, dict):
+            # Our own cached properties only repeat what the other attributes say.
+            state = {name: state[name] for name in sorted(state) if not _is_cached(kind, name)}
+        elif isinstance(value, EzPickle) or not _is_in_library(kind):
+            state = state, object.__getstate__(value)  # Its pickle may leave attributes out.
         return [build, arguments, state, list(items or ()), list(entries or ())]
 
-    def _definition(self, value: FunctionType | type | ModuleType) -> list[object]:
-        """The user's code by its contents, and a library's by its name and its version."""
-        if isinstance(value, ModuleType):
-            return [value.__name__, self._source(value.__name__)]
-        module = value.__module__
-        name: list[object] = [value.__qualname__, self._source(module)]
-        is_library = module in sys.modules and module != "__main__" and module not in self.modules
-        if isinstance(value, type):
-            if is_library:
-                return [module, *name]
-            members = {key: each for key, each in vars(value).items() if key not in _CLASS_METADATA}
-            return [*name, value.__bases__, dict(sorted(members.items()))]
-        captured = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
-        if is_library and not sources.users_file(value.__globals__.get("__name__", "")):
-            is_made_here = "<" in value.__qualname__
-            return [module, *name, is_made_here and captured, getattr(value, "__wrapped__", None)]
-        if module not in sys.modules:  # A plug-in's file.
-            name.append(sources.file_digest(value.__code__.co_filename))
-        defaults = value.__defaults__, value.__kwdefaults__
-        return [*name, value.__code__, *defaults, vars(value), captured, self._used(value)]
+    def _is_users(self, namespace: dict[str, Any]) -> bool:
+        """Note the module that has these globals, and say whether it is the user's."""
+        self.modules.add(name := str(namespace.get("__name__")))
+        is_users = not sources.is_library(name)
+        if is_users and name != "__main__" and (path := namespace.get("__file__")):
+            self.files.add(path)
+        return is_users
 
-    def _source(self, module: str) -> str | None:
-        """The digest of a user's module on disk, or a library's version."""
-        if path := sources.users_file(module):
-            if module not in self.modules:
-                self.modules[module] = sources.file_digest(path)
-            return self.modules[module]
-        package = sys.modules.get(str(module).partition(".")[0])
-        return str(getattr(package, "__dict__", {}).get("__version__"))
-
-    def _used(self, function: FunctionType) -> list[object]:
-        """The globals that a function names, and what it may read from the user's modules."""
-        codes = list(sources.nested_code(function.__code__))
-        names = sorted({name for code in codes for name in code.co_names})
-        spaces = [function.__globals__]
-        is_dynamic = bool({"import_module", "__import__"} & set(names))
-        for step in (step for code in codes for step in dis.get_instructions(code)):
-            could_be_one = is_dynamic and step.opname == "LOAD_CONST" and type(step.argval) is str
-            if step.opname == "IMPORT_NAME" or could_be_one:
-                spaces += _users_module(step.argval, function.__globals__.get("__package__"), names)
-        used = []
-        for space in spaces:  # It grows, as modules lead to their submodules.
-            for name in names:
-                if name in space and not name.startswith("__"):
-                    used.append((name, each := space[name]))
-                    is_users = isinstance(each, ModuleType) and sources.is_users_module(each)
-                    if is_users and not any(vars(each) is other for other in spaces):
-                        spaces.append(vars(each))
-        return [used, [self._source(space.get("__name__", "")) for space in spaces[1:]]]
+    def _used_by(self, function: FunctionType) -> dict[str, object]:
+        """The globals that a function names, and the user's modules that it imports."""
+        used, names = {}, function.__globals__
+        steps = [x for code in nested_code(function.__code__) for x in dis.get_instructions(code)]
+        steps = [step for step in steps if step.opname != "EXTENDED_ARG"]
+        for place, step in enumerate(steps):
+            name, is_global = step.argval, step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+            if name == "import_module" or (is_global and name in _DYNAMIC_BUILTINS):
+                self.unknown = f"{function.__qualname__}, which calls {name}"
+                self.modules |= sources.users_files(sys.modules).keys()
+            elif is_global and name in names:
+                used[name] = names[name]
+            elif step.opname == "IMPORT_NAME":
+                level, members = steps[place - 2].argval, steps[place - 1].argval
+                self.modules.add(name)
+                if level or not sources.is_library(name):
+                    with suppress(Exception):  # The function will meet the fault, and report it.
+                        used[f"import {place}"] = __import__(name, names, None, members, level)
+        return used
 
 
-def modules_of(value: object) -> dict[str, str | None]:
-    """The user's modules whose code an object holds or uses, with the digests of their files."""
-    fingerprint = Fingerprinter()
-    fingerprint(value)
-    return fingerprint.modules
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """A code object, and those of the functions and classes that it defines."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested_code(constant)
 
 
-def _users_module(name: str, package: str | None, members: list[str]) -> list[dict[str, Any]]:
-    """The namespaces that an import inside a function may reach, where they are the user's."""
-    found = []
-    for full_name in (name, f"{package}.{name}".rstrip(".")):
-        # The function will meet the same fault, and report it.
-        with suppress(ImportError, SyntaxError):
-            if sources.is_users_package(full_name.partition(".")[0]):
-                module = importlib.import_module(full_name)
-                found.append(vars(__import__(module.__name__, fromlist=members)))
-    return found
+def _is_in_library(definition: Any) -> bool:
+    """Whether a library has this very function or class under its name."""
+    module = str(definition.__module__)
+    with suppress(AttributeError, KeyError):
+        found = operator.attrgetter(definition.__qualname__)(sys.modules[module])
+        return found is definition and sources.is_library(module)
+    return module == "builtins" and isinstance(definition, type)
 
 
-def _without_caches(owner: object, state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes that are not caches."""
-    is_library = type(owner).__module__.startswith(("scipy", "gymnasium", "numpy"))
-    return {
-        name: state[name]
-        for name in sorted(state, key=str)
-        if name not in _TRANSIENT
-        and not (is_library and "cache" in str(name))
-        and not isinstance(getattr(type(owner), str(name), None), cached_property)
-    }
+def _holds_nothing(value: object) -> bool:
+    """True for a lock, a type variable, a file that is only written to and a global generator."""
+    if type(value) in _WITHOUT_VALUE or any(value is each for each in _GLOBAL_GENERATORS):
+        return True
+    return isinstance(value, io.IOBase) and not value.readable()
 
 
-def _is_filled(cell: CellType) -> bool:
-    with suppress(ValueError):
-        return cell.cell_contents is not cell
-    return False
+def _is_cached(kind: type, name: str) -> bool:
+    return isinstance(getattr(kind, name, None), cached_property)

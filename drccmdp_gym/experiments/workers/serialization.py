@@ -3,7 +3,7 @@
 import io
 import pickle
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from types import FunctionType
@@ -27,14 +27,13 @@ class CodeVersion(NamedTuple):
 
     software: software.Software
     #: The digest of the file of each of the user's modules that the work uses.
-    modules: dict[str, str | None]
+    modules: dict[str, str]
 
     @classmethod
-    def of(cls, modules: Mapping[str, str | None]) -> Self:
-        """This process's version, for work that uses these modules, given with their digests."""
+    def of(cls, modules: Iterable[str]) -> Self:
+        """This process's version, for work that uses these modules."""
         files = sources.with_imports(modules)
-        digests = {name: sources.file_digest(path) for name, path in files.items()}
-        return cls(software.installed(), digests | dict(modules))
+        return cls(software.installed(), {name: sources.digest(files[name]) for name in files})
 
     @contextmanager
     def required(self) -> Iterator[None]:
@@ -42,13 +41,13 @@ class CodeVersion(NamedTuple):
         software.require_same(self.software)
         for name, path in sources.users_files(self.modules).items():
             if name not in _imported:
-                _imported[name] = None if sources.may_be_edited(path) else sources.file_digest(path)
+                _imported[name] = None if sources.may_be_edited(path) else sources.digest(path)
         self._require_same_modules()
         try:
             yield
         finally:
             for name, path in sources.users_files(self.modules).items():
-                _imported.setdefault(name, sources.file_digest(path))
+                _imported.setdefault(name, sources.digest(path))
         self._require_same_modules()
 
     def _require_same_modules(self) -> None:

@@ -1,16 +1,15 @@
 """The software that a result came from."""
 
-import hashlib
+import functools
 import platform
 from importlib import metadata
-from pathlib import Path
 
 import planners
+from drccmdp_gym.experiments.workers import sources
 
 #: Versions by package, with ``python`` and our own ``source``. None where it is not installed.
 Software = dict[str, str | None]
 
-OWN_FOLDERS = (Path(planners.__file__).parent, Path(__file__).parents[2])
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -24,11 +23,8 @@ _PACKAGES = (
 
 def _source_digest() -> str:
     """A digest of our source as it is on disk now. It can change within a version."""
-    digest = hashlib.sha256()
-    for folder in OWN_FOLDERS:
-        for path in sorted(map(str, folder.rglob("*.py"))):
-            digest.update(Path(path).read_bytes())
-    return digest.hexdigest()[:16]
+    folders = [folder for name in sources.OWN_PACKAGES for folder in sources.places_of(name)]
+    return sources.digest(*folders)[:16]
 
 
 _IMPORTED_SOURCE = _source_digest()
@@ -45,6 +41,12 @@ def installed() -> Software:
     return versions | {"source": _IMPORTED_SOURCE}
 
 
+@functools.cache
+def library_digest(package: str) -> str:
+    """A digest of an installed package, which may be reinstalled under the same version."""
+    return sources.digest(*sources.places_of(package))
+
+
 def require_unedited() -> None:
     """Raise if our source on disk is no longer what this process imported."""
     if _source_digest() != _IMPORTED_SOURCE:
@@ -54,11 +56,18 @@ def require_unedited() -> None:
 def require_same(wanted: Software) -> None:
     """In a worker: raise if it has other software than the caller's."""
     for name, version in installed().items():
-        # A build tag such as +cpu, or a package that one side lacks, changes no result.
-        ours, theirs = (str(each).partition("+")[0] for each in (version, wanted.get(name)))
-        if name != "python" and "None" not in (ours, theirs) and ours != theirs:
+        ours, theirs = _release(name, version), _release(name, wanted.get(name))
+        # A package that one side lacks changes no result.
+        if ours and theirs and ours != theirs:
             what = "the drccmdp-gym source" if name == "source" else name
             raise ValueError(
                 f"this worker runs {what} {ours}, but the study runs {theirs}. Install the same "
                 "version there, and restart it"
             )
+
+
+def _release(name: str, version: str | None) -> str | None:
+    """A version without a build tag such as +cpu. Python's bytecode changes with the minor one."""
+    if version is None:
+        return None
+    return ".".join(version.split(".")[:2]) if name == "python" else version.partition("+")[0]

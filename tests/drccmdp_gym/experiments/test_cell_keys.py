@@ -9,15 +9,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.toy_text import FrozenLakeEnv
-from scipy import stats
 
-from drccmdp_gym import RandomRewards, Resampled, evaluate, run_study
-from drccmdp_gym.experiments.study.cells import key_of, tasks_of
+from drccmdp_gym import RandomRewards, evaluate, run_study
+from drccmdp_gym.experiments.study.cells import tasks_of
 from drccmdp_gym.experiments.study.definition import StudyFile
+from drccmdp_gym.experiments.study.keys import keyed
 from drccmdp_gym.experiments.workers import software
-from drccmdp_gym.experiments.workers.fingerprint import Fingerprinter
 from planners import Gaussian, plan
-from tests.instances import one_state
 
 pytestmark = [
     pytest.mark.usefixtures("no_report"),
@@ -77,26 +75,6 @@ def test_an_unchanged_study_of_objects_adds_no_cells(tmp_path):
         subprocess.run([sys.executable, "-c", OBJECTS, scale], cwd=tmp_path, check=True)
         counts.append(len(list(tmp_path.glob("out/cells/*.json"))))
     assert counts == [3, 3, 6]
-
-
-def test_fingerprints_tell_contents_apart():
-    def closure(level):
-        return lambda: level
-
-    rare = np.zeros((1000, 2))
-    rare[500, 1] = 1e-9
-    values = [closure(1), closure(2), lambda: 1, lambda: 2, 1, 1.0, "1", [1], (1,), {1}, {1: 1}]
-    values += [Resampled(rare), Resampled(0 * rare), stats.norm(0, 1), stats.norm(0, 2)]
-    values += [
-        stats.Normal(mu=1),
-        stats.Normal(mu=2),
-        one_state(2),
-        one_state(3),
-        np.eye(2),
-        np.eye(2).ravel(),
-    ]
-    assert len(set(map(Fingerprinter(), values))) == len(values)
-    assert Fingerprinter()(closure(1)) == Fingerprinter()(closure(1))
 
 
 class Redrawn(FrozenLakeEnv, gym.utils.EzPickle):
@@ -199,7 +177,7 @@ def test_every_input_is_in_the_key(tmp_path):
     def key(code="pass", **change):
         plugin.write_text(f"def run(mdp, samples, epsilon, rng, k=0): {code}")
         study = StudyFile.read(base | change).load()
-        return key_of(tasks_of(study)[0], study.instance, {}, Fingerprinter())
+        return next(iter(keyed(tasks_of(study), study.instance)[0]))
 
     changes = [{}, {"code": "return 1"}, {"env": "MachineReplacement-v0"}, {"epsilons": [0.2]}]
     changes += [{"n_samples": [9]}, {"seeds": [5]}, {"n_draws": 9}, {"tests": {"t": {"shift": 1}}}]

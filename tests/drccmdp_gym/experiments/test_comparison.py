@@ -1,6 +1,7 @@
 """Jobs, and held-out samples."""
 
 import json
+import pickle
 from pathlib import Path
 
 import gymnasium as gym
@@ -60,3 +61,19 @@ def test_own_files_in_the_command_and_in_a_study_agree(cli, tmp_path):
     assert "held-out" in (tmp_path / "summary.md").read_text()
     with pytest.raises(ValueError, match="tests does not go with mdp"):
         run_study(study | {"methods": ["kl"], "tests": {"wide": {"scale": 2}}}, tmp_path)
+
+
+def test_the_table_is_saved_as_parquet_and_keeps_its_arrays(tmp_path):
+    env = gym.make("MachineReplacement-v0", horizon=3)
+    table = compare(env, {"kl": "kl", "keep": [0] * 10}, n_draws=9, evaluation="exact")
+    table.assign(run=1).to_parquet(tmp_path / "table.parquet")
+    saved = pd.read_parquet(tmp_path / "table.parquet")
+    assert saved.promise.tolist() == table.promise.tolist()
+    assert saved.rate_at.tolist() == [None, table.rate_at[1]]
+    for lists, policy in zip(saved.policy, table.policy, strict=True):
+        assert isinstance(policy, np.ndarray)
+        np.testing.assert_array_equal(
+            list(map(np.stack, lists)), np.broadcast_to(policy, (3, 10, 2))
+        )
+    assert compare(env, ["kl"], n_draws=9).to_parquet()
+    assert b"ComparisonTable" not in pickle.dumps(table)

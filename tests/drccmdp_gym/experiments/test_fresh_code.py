@@ -42,7 +42,6 @@ PLACES = {
     "top": ("from helper import LEVEL", "", "LEVEL"),
     "inner": ("", "from helper import LEVEL", "LEVEL"),
     "attribute": ("import helper", "", "getattr(helper, 'LEV' + 'EL')"),
-    "computed": ("import importlib", "", "importlib.import_module('helper').LEVEL"),
 }
 
 
@@ -117,6 +116,16 @@ def test_code_in_memory_runs_only_while_its_files_are_unedited(
     with pytest.raises(NewProcessError):
         promises(MACHINE | {"methods": [entry]}, tmp_path)
     assert len(list(tmp_path.glob("out/cells/*.json"))) == 1
+
+
+@pytest.mark.usefixtures("no_new_process")
+def test_an_import_by_a_computed_name_may_be_of_any_edited_module(write, restart, tmp_path):
+    write("mine", plugin("import importlib", "", "importlib.import_module('hel' + 'per').LEVEL"))
+    restart()
+    write("helper", "LEVEL = 1")
+    importlib.import_module("helper")
+    with pytest.raises(NewProcessError):
+        promises(MACHINE | {"methods": [importlib.import_module("mine").method]}, tmp_path)
 
 
 @pytest.mark.usefixtures("no_new_process")
@@ -204,14 +213,6 @@ def test_a_global_that_is_set_at_run_time_counts(write, restart, tmp_path, jobs)
     assert promises(study, tmp_path) == [1]
     tuned.LEVEL = 7
     assert promises(study, tmp_path, jobs) == [7]
-
-
-@pytest.mark.slow
-def test_a_file_that_changes_while_it_loads_gives_no_cell(write, tmp_path):
-    write("mine", plugin("open(__file__, 'a').write('# More.')", "", "1"))
-    with pytest.raises(ValueError, match="edited while the study was loading"):
-        promises(MACHINE | {"methods": ["mine:method"]}, tmp_path)
-    assert not list(tmp_path.glob("out/cells/*.json"))
 
 
 @pytest.mark.slow

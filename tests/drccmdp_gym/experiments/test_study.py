@@ -54,6 +54,7 @@ def test_the_smallest_study_saved_on_windows(cli, tmp_path):
     assert status == 0
     assert "8/8" in err
     assert [row["method"] for row in json.loads(out)["summary"]] == ["gaussian", "known-moments"]
+    assert "only 4 seeds" in json.loads(out)["notes"][0]
     result = load_study(tmp_path / "out")
     assert len(result.results) == 8
     assert (result.manifest["version"], result.manifest["study"]["seeds"]) == (1, 4)
@@ -204,3 +205,14 @@ def test_a_shift_does_not_reach_the_terminal_state(tmp_path):
 def test_a_plug_in_that_returns_nothing_is_told_so(tmp_path):
     result = run_study(BASE | {"methods": [lambda *_: None], "seeds": 1}, tmp_path)
     assert "it is None" in result.failures[0]
+
+
+@pytest.mark.usefixtures("no_report")
+def test_an_environment_object_is_taken_as_its_id_is(tmp_path, skewed, ran):
+    study = BASE | {"methods": ["kl", [0, 0, 1, 1]], "n_draws": 99, "seeds": 1}
+    by_id = run_study(study, tmp_path / "id").results
+    for _ in range(2):
+        assert run_study(study | {"env": skewed}, tmp_path / "object").results.equals(by_id)
+    assert len(ran) == 2 + 2
+    with pytest.raises(ValueError, match="made already; give it horizon there"):
+        run_study(study | {"env": skewed, "horizon": 3}, tmp_path)

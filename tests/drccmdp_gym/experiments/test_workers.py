@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import sys
 import warnings
 
 import pytest
@@ -26,6 +27,9 @@ def test_a_worker_with_other_software_refuses():
     assert outcome_of("gaussian").results[0].promise == pytest.approx(17.549362)
     assert "drccmdp-gym source" in outcome_of("gaussian", {"source": "other"}).error
     assert "numpy" in outcome_of("gaussian", {"numpy": "1.0"}).error
+    major, minor = sys.version_info[:2]
+    assert "runs python" in outcome_of("gaussian", {"python": f"{major}.{minor + 1}.0"}).error
+    assert outcome_of("gaussian", {"python": f"{major}.{minor}.99"}).results
 
 
 def test_a_lasting_worker_refuses_once_its_import_is_old(write, tmp_path, monkeypatch):
@@ -33,10 +37,9 @@ def test_a_lasting_worker_refuses_once_its_import_is_old(write, tmp_path, monkey
         return [[1, 0]] * 10, importlib.import_module("hel" + "per").LEVEL
 
     def run():
-        return outcome_of(method, modules={"helper": sources.file_digest(tmp_path / "helper.py")})
+        return outcome_of(method, modules={"helper": sources.digest(tmp_path / "helper.py")})
 
     monkeypatch.setattr(serialization, "_imported", {})
-    monkeypatch.setattr("drccmdp_gym.experiments.task.Task._plugin_state", lambda _: None)
     write("helper", "LEVEL = 1")
     assert [run().results[0].promise for _ in range(2)] == [1, 1]
     write("helper", "LEVEL = 2")
