@@ -20,6 +20,7 @@ from planners.validation import checks
 _DPI = 130
 # So many characters of a title fit across the narrowest figure.
 _TITLE_WIDTH = 100
+_LINE_INCHES = 0.18
 _STYLE: Any = {
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -54,7 +55,10 @@ def grid(
 def titled(figure: Figure, title: str, assumed: Assumptions, caveats: Sequence[str] = ()) -> None:
     """Give a figure its title, and beneath it all that it needs to be shown by itself."""
     lines = [title, " ".join([assumption_caption(assumed), *caveats])]
-    figure.suptitle("\n".join(textwrap.fill(line, _TITLE_WIDTH) for line in lines))
+    text = "\n".join(textwrap.fill(line, _TITLE_WIDTH) for line in lines)
+    figure.suptitle(text)
+    # Each figure has room for two lines. More would squeeze its panels.
+    figure.set_figheight(figure.get_figheight() + _LINE_INCHES * (text.count("\n") - 1))
 
 
 def format_of(path: Path) -> str:
