@@ -17,6 +17,8 @@ from planners.validation.labels import DRAW_KEYS, EQUAL_WEIGHTS, WEIGHT_KEYS
 from planners.validation.matching import as_label, letters
 from planners.validation.sizes import MAX_ENTRIES
 
+# Before the rewards in a wide table, these only tell the draws apart.
+_DRAW_IDS = DRAW_KEYS | {"id", "date", "day", "week", "month", "year"}
 _REFUSALS = (
     Refusal(WEIGHT_KEYS | spellings("p w n count frequency freq"), EQUAL_WEIGHTS),
     TERMINAL_REWARDS,
@@ -106,7 +108,7 @@ def _read_long(sheet: Sheet, mdp: MDP, line: int, at: dict[str, int], column: st
 
 def _read_wide(sheet: Sheet, mdp: MDP) -> Array:
     header, frame, columns = wide_rows(sheet, mdp.reward_space)
-    draw_ids = [place for place, name in enumerate(header) if letters(name) in DRAW_KEYS | {"id"}]
+    draw_ids = [at for at, name in enumerate(header[: min(columns)]) if letters(name) in _DRAW_IDS]
     report_unread(sheet.name, sheet.unread(header, frame, [*columns, *draw_ids]), _REFUSALS)
     columns = {at: entry for at, entry in columns.items() if mdp.reward_space.needed[entry]}
     samples = _zeros(sheet.name, len(frame), mdp)
