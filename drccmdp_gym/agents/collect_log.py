@@ -18,7 +18,7 @@ from drccmdp_gym.wrappers.single_env import single_env
 from planners import MDP, Log
 from planners.validation import checks
 
-#: The longest log that may be asked for. Collecting it takes a few gigabytes.
+#: The longest log that may be asked for. Collecting takes about 300 bytes a step.
 MAX_LOG_STEPS = 20_000_000
 
 

@@ -147,11 +147,11 @@ class PolicyAgent:
                 f"state and episode_start need an entry for each of {n_episodes} observations, and "
                 f"have {len(steps)} and {len(starts)}"
             )
-        if state is None:
+        if state is None:  # A new loop, which may pass episode_start in another way.
+            self._waits_for_reset = None
             return steps
-        steps = np.where(
-            starts, -1 if self._autoreset_mode is AutoresetMode.NEXT_STEP else 0, steps
-        )
+        first_step = -1 if self._autoreset_mode is AutoresetMode.NEXT_STEP else 0
+        steps = np.where(starts, first_step, steps)
         may_be_resetting = self._autoreset_mode is None and rows.ndim > 0
         if steps.max() > (horizon if may_be_resetting else horizon - 1):
             raise past_horizon(horizon, ", and pass episode_start to predict")
@@ -165,11 +165,13 @@ class PolicyAgent:
             self._waits_for_reset = not starts.any()
         if self._waits_for_reset:
             return False
+        if is_past_horizon.any():
+            return True
+        if self.plan is None:
+            return False
         # An episode that ends early leaves an observation in which a plan never acts.
-        is_at_an_end = (
-            self.plan is not None and not self.plan.occupancy[observations[starts]].any(1).all()
-        )
-        return is_at_an_end or bool(is_past_horizon.any())
+        visits = self.plan.occupancy[observations[starts]].sum(axis=1)
+        return not visits.all()
 
 
 def _warn_if_masked(actions: Indices, masks: ArrayLike) -> None:

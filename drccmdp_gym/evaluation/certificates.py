@@ -32,8 +32,9 @@ _TAIL_WEIGHT = 1e-9
 # It rests on this many episodes, whose cost is found by a pilot, times samples of the set.
 _MOST_EPISODES, _FEWEST_EPISODES, _PILOT_EPISODES = 40_000, 200, 16
 _MOST_RETURNS = 10_000_000
-# Where it can, it plays this many times the fewest episodes that could show ε at all.
-_EPISODE_MARGIN = 10
+# Where it can, it plays this many times the fewest episodes that could show ε at all. For a small
+# ε that may exceed the limits above, by up to this factor.
+_EPISODE_MARGIN, _MOST_EXCESS = 10, 25
 # Its search widens up to 2 to this power of the return's deviation, and ends at this share of it.
 _DOUBLINGS, _SEARCH_PRECISION = 80, 1e-9
 
@@ -257,7 +258,7 @@ def _episode_count(
     affordable = 2 * source.budget * _PILOT_EPISODES // source.n_steps
     most = min(_MOST_EPISODES, _MOST_RETURNS // len(getattr(ambiguity, "samples", [0])))
     useful = math.ceil(-_EPISODE_MARGIN * math.log1p(-confidence) / epsilon)
-    n = max(min(affordable, max(most, useful)), _FEWEST_EPISODES)
+    n = max(min(affordable, max(most, useful), _MOST_EXCESS * most), _FEWEST_EPISODES)
     if not refutes_mean(0.0, n, epsilon, confidence):
         raise NoGuaranteeError(
             f"{n:,} episodes cannot show epsilon {epsilon:g} with confidence {confidence:g}. Raise "

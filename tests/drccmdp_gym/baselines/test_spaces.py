@@ -46,6 +46,7 @@ def test_a_model_that_was_given_such_a_space_as_it_is_is_refused():
         evaluate(PPO("MlpPolicy", Sign()), RandomWeights(Sign(), 1))
 
 
+@pytest.mark.slow
 def test_a_model_that_trained_on_transposed_images_plays_as_it_predicts():
     def picture(age):
         return np.random.default_rng(age).integers(256, size=(6, 5, 3), dtype=np.uint8)

@@ -15,8 +15,8 @@ def test_results_print_as_summaries(machine):
 def test_results_can_be_written_to_a_file_on_windows(machine):
     rewards = machine.unwrapped.rewards
     env = RandomCosts(machine, mean=[[0, 1]] * 10, covariance=0)
-    found = evaluate(lambda age: int(age > 7), env, 17, budget=1, n_draws=20)
-    promise = certify_agent([0] * 10, env, KnownMoments(rewards.mean, rewards.covariance))
+    found = evaluate([0] * 10, env, 17, budget=1, n_draws=20, method="exact")
+    promise = certify_agent(lambda _: 0, env, KnownMoments(rewards.mean, rewards.covariance))
     for text in map(repr, (found, promise)):
         assert text.encode("cp1252").decode("cp1252") == text
     assert "times the sum of the costs, discounted by 0.85" in repr(found)

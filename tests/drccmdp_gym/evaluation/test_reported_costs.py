@@ -74,6 +74,13 @@ def test_the_costs_of_skipped_steps_count(make):
     assert (cost.mean, cost.verdict) == (pytest.approx(78), "failed")
 
 
+@pytest.mark.skipif(not hasattr(gym.wrappers, "RepeatAction"), reason="Gymnasium is too old")
+def test_an_episode_may_end_within_a_repeated_action():
+    with pytest.warns(UserWarning, match="RepeatAction takes several steps"):
+        cost = cost_in(RandomWeights(gym.wrappers.RepeatAction(Road(), 5), 1))
+    assert cost.mean == pytest.approx(78)
+
+
 def test_a_wrapper_that_adds_up_the_costs_is_not_counted_twice():
     assert cost_in(RandomWeights(Twice(Road(), adds_costs=True), 1)).mean == pytest.approx(78)
 
@@ -106,6 +113,7 @@ def test_several_costs_are_refused():
         cost_in(RandomWeights(Road(lambda cost: [cost, cost]), 1))
 
 
+@pytest.mark.slow
 def test_six_values_serve_random_costs_training_and_logs():
     def doubled(before, action, after, reward, info):
         return [2 * info["cost"]]

@@ -4,7 +4,7 @@ import gymnasium as gym
 import pytest
 
 from drccmdp_gym import certify_agent, collect_log, evaluate, robust_vec_env, train_baseline
-from planners import Expectation
+from planners import Expectation, Gaussian, NoGuaranteeError
 
 HUGE = 10**10
 
@@ -35,3 +35,9 @@ def test_a_discount_too_near_one_for_episodes_still_has_exact_values():
         evaluate([1] * 4, env)
     assert evaluate([1] * 4, env, -101, method="exact").mean == pytest.approx(-100)
     assert certify_agent([1] * 4, env, Expectation([0, -100] * 4)).value == pytest.approx(-100)
+
+
+def test_a_tiny_epsilon_does_not_ask_for_ever_more_episodes():
+    env = gym.make("MachineReplacement-v0", horizon=1)
+    with pytest.raises(NoGuaranteeError, match="1,000,000 episodes cannot show"):
+        certify_agent([0] * 10, env, Gaussian([0] * 20, 1), 1e-6, episode=True)

@@ -201,6 +201,16 @@ def test_only_a_time_limit_of_the_users_own_applies():
     assert endless.mean == pytest.approx(-41.25, abs=0.1)
 
 
+def test_a_limit_that_equals_the_registered_one_needs_a_wrapper_of_its_own():
+    """Going up for ever on the lake's top row, at a cost of 1 a step."""
+    lake = gym.make("FrozenLake-v1", max_episode_steps=100, reward_schedule=(0, 0, -1))
+    env, options = RandomRewards(lake, 0.99, covariance=0), {"method": "exact", "n_draws": 1}
+    with pytest.warns(UserWarning, match="add a TimeLimit wrapper"):
+        assert evaluate([3] * 16, env, **options).mean == pytest.approx(-1)
+    limited = evaluate([3] * 16, wrappers.TimeLimit(env, 100), **options)
+    assert limited.mean == pytest.approx(0.99**100 - 1)
+
+
 def test_gymnasiums_vector_environments():
     plain = evaluate(TABLE, machine(), -60, n_draws=50)
     for mode in ("vector_entry_point", "sync"):

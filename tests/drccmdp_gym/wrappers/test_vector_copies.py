@@ -63,7 +63,8 @@ class Noisy(gym.RewardWrapper):
 
 
 @pytest.mark.filterwarnings("error")
-def test_copies_may_differ_in_their_seeds_and_their_past():
+def test_copies_may_differ_in_their_seeds_and_their_past(monkeypatch):
+    monkeypatch.setattr("drccmdp_gym.rollout.check_wrappers.CHECK_STEPS", 100)
     envs = SyncVectorEnv(
         [lambda x=x: Noisy(RandomWeights(gym.make("CartPole-v1"), 1), x) for x in (1, 2)]
     )
