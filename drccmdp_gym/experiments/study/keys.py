@@ -70,8 +70,9 @@ def _as_played(env: gym.Env) -> gym.Env:
 def _with_code(found: Fingerprint) -> str:
     """Its digest, together with those of the user's files and of the libraries that it uses."""
     libraries = {name.partition(".")[0] for name in found.modules if sources.is_library(name)}
-    files = [*map(sources.digest, found.files), *map(software.library_digest, libraries)]
-    return _digest(found.digest, sorted(files))
+    files = sources.users_files(found.modules).values()
+    digests = [*map(sources.digest, files), *map(software.library_digest, libraries)]
+    return _digest(found.digest, sorted(digests))
 
 
 def _digest(*plain: object) -> str:

@@ -35,12 +35,11 @@ _DYNAMIC_BUILTINS = {"eval", "exec", "globals", "__import__"}
 
 
 class Fingerprint:
-    """The digest of a value, and where the code in it comes from."""
+    """The digest of a value. It does not cover the code of libraries, which ``modules`` names."""
 
     def __init__(self, value: object) -> None:
-        #: The names of the modules, and the paths of the user's files.
+        #: The modules that its functions and classes come from.
         self.modules: set[str] = set()
-        self.files: set[str] = set()
         #: What could not be seen into, if anything. An equal digest then proves nothing.
         self.unknown = ""
         digest, waiting = hashlib.sha256(), [value]
@@ -73,7 +72,8 @@ class Fingerprint:
         if kind in (set, frozenset):
             return [kind, *sorted(value, key=repr)]
         if isinstance(value, ModuleType):
-            names = vars(value) if self._is_users(vars(value)) else {}
+            self.modules.add(value.__name__)
+            names = {} if sources.is_library(value.__name__) else vars(value)
             return [value.__name__, {x: names[x] for x in sorted(names) if not x.startswith("__")}]
         if kind is FunctionType or isinstance(value, type):
             self.modules.add(str(value.__module__))
@@ -84,8 +84,7 @@ class Fingerprint:
             return [kind, value.__qualname__, value.__bases__, members]
         if kind is FunctionType:
             own = [value.__code__, value.__defaults__, value.__kwdefaults__, value.__closure__]
-            used = self._used_by(value) if self._is_users(value.__globals__) else {}
-            return [kind, *own, vars(value), used]
+            return [kind, *own, vars(value), self._used_by(value)]
         if kind is CodeType:  # Without its file and its lines, which a notebook changes.
             used_names = value.co_names, value.co_varnames, value.co_freevars
             return [
@@ -111,8 +110,7 @@ class Fingerprint:
         reduce = cloudpickle.Pickler.dispatch_table.get(kind)
         recipe = reduce(value) if reduce else value.__reduce_ex__(4)
         if isinstance(recipe, str):  # Its name in a module, as for a cached or compiled function.
-            home = getattr(value, "__module__", None)
-            self._is_users(getattr(sys.modules.get(str(home)), "__dict__", {}))
+            self.modules.add(home := str(getattr(value, "__module__", None)))
             return [home, recipe, object.__getstate__(value)]
         build, arguments, state, items, entries = (*recipe, None, None, None)[:5]
         if kind.__module__.partition(".")[0] in sources.OWN_PACKAGES and isinstance(state, dict):
@@ -122,17 +120,15 @@ class Fingerprint:
             state = state, object.__getstate__(value)  # Its pickle may leave attributes out.
         return [build, arguments, state, list(items or ()), list(entries or ())]
 
-    def _is_users(self, namespace: dict[str, Any]) -> bool:
-        """Note the module that has these globals, and say whether it is the user's."""
-        self.modules.add(name := str(namespace.get("__name__")))
-        is_users = not sources.is_library(name)
-        if is_users and name != "__main__" and (path := namespace.get("__file__")):
-            self.files.add(path)
-        return is_users
-
     def _used_by(self, function: FunctionType) -> dict[str, object]:
-        """The globals that a function names, and the user's modules that it imports."""
-        used, names = {}, function.__globals__
+        """The globals that a function of the user's names, and the modules that it imports."""
+        names = function.__globals__
+        used: dict[str, object] = {}
+        self.modules.add(module := str(names.get("__name__")))
+        if sources.is_library(module):
+            return used
+        if module not in sys.modules and "__file__" in names:  # A plug-in's file is no module.
+            used["__file__"] = sources.digest(names["__file__"])
         steps = [x for code in nested_code(function.__code__) for x in dis.get_instructions(code)]
         steps = [step for step in steps if step.opname != "EXTENDED_ARG"]
         for place, step in enumerate(steps):

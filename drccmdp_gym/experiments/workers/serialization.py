@@ -72,6 +72,7 @@ def dumps(
     for modules, keeps_state in ((by_value, True), ((), True), ((), False)):
         registered = cloudpickle.list_registry_pickle_by_value()
         added = [sys.modules[name] for name in modules if name not in registered]
+        added = [module for module in added if str(module.__file__).endswith(".py")]
         for module in added:
             cloudpickle.register_pickle_by_value(module)
         try:

@@ -39,7 +39,7 @@ def is_library(module: str) -> bool:
 
 
 def users_files(modules: Iterable[str]) -> dict[str, str]:
-    """The file of each of these modules that is imported and is the user's, except the script."""
+    """The file of each of these modules that is imported and is the user's."""
     files = {}
     for name in set(modules) - {"__main__", "__mp_main__"}:
         # Not by attribute, which would make a lazy module load.
@@ -86,12 +86,18 @@ def digest(*places: str | Path) -> str:
 
 
 def may_be_edited(path: str) -> bool:
-    """Whether a file is gone, or its last change cannot be dated before this process started."""
-    with suppress(OSError):
+    """Whether a file is gone, or may have changed since this process started."""
+    try:
         status = os.stat(path)
-        # Copying an older file over this one may set st_mtime back, but not st_ctime.
-        return max(status.st_mtime, status.st_ctime) >= _process_start()
-    return True
+    except OSError:
+        return True
+    # Copying an older file over this one may set st_mtime back, but not st_ctime. On Windows
+    # st_ctime is the time of creation, so there only the contents show it.
+    is_recent = max(status.st_mtime, status.st_ctime) >= _process_start()
+    return is_recent or _digest_when_first_asked(path) != digest(path)
+
+
+_digest_when_first_asked = functools.cache(digest)
 
 
 @functools.cache

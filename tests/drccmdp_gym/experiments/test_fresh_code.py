@@ -97,6 +97,15 @@ print([x for x in hooks if x.startswith("drccmdp")], *map(may_be_edited, ["befor
     assert shown.stdout == "[] False True\n"
 
 
+def test_an_edit_that_no_date_shows_is_seen_in_the_contents(tmp_path, monkeypatch):
+    """As on Windows, when an older file is copied over this one."""
+    monkeypatch.setattr(sources, "_process_start", lambda: time.time() + 60)
+    (file := tmp_path / "mine.py").write_text("LEVEL = 1")
+    assert not sources.may_be_edited(str(file))
+    file.write_text("LEVEL = 2")
+    assert sources.may_be_edited(str(file))
+
+
 @pytest.mark.usefixtures("no_new_process")
 @pytest.mark.parametrize("listed_as", ["module", "file", "object"])
 @pytest.mark.parametrize("place", PLACES)
