@@ -92,10 +92,8 @@ class Figures:
             rows = _where(self._summary, test=NOMINAL, n_samples=n_samples, epsilon=self._epsilon)
             for axes, column in zip(panels, ("promise_mean", "reliability"), strict=True):
                 self._dots(axes, _estimates(rows, column), series, len(sizes), data_of(n_samples))
-        panels[0].set_xlabel("mean promise, with its 95% interval")
-        panels[1].set(
-            xlabel="share of seeds on which it held, with its 95% interval", xlim=(-0.05, 1.05)
-        )
+        panels[0].set_xlabel("mean promise (95% interval)")
+        panels[1].set(xlabel="share of seeds on which it held (95% interval)", xlim=(-0.05, 1.05))
         panels[1].axvline(RELIABLE, color="grey", ls="--", lw=0.8)
         figure.suptitle(f"{self._study.env}, ε = {self._epsilon:g}: to the right is better in both")
         _legend(figure, panels[0])
