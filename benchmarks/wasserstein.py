@@ -13,7 +13,8 @@ from planners import MDP, Plan, Wasserstein, calibrate, plan
 from planners.core.clock import seconds_left, time_limit
 from planners.solvers.occupancies import policy_from
 from planners.solvers.problem import Problem
-from planners.solvers.wasserstein.local_ascent import Incumbent, local_ascent, starts
+from planners.solvers.wasserstein.incumbent import Incumbent
+from planners.solvers.wasserstein.pieces import piece_near
 
 RADIUS = 0.01
 SUPPORTS = ("full", "nonnegative")
@@ -80,12 +81,12 @@ def _long_restarts(mdp: MDP, ball: Wasserstein) -> float:
     """Plain ascent from random policies and from around the best so far, for a long time."""
     rng, problem = np.random.default_rng(0), Problem(mdp, ball.fitted(mdp), 0.1, 1e-6)
     with time_limit(_RESTART_SECONDS):
-        best = Incumbent(problem, starts(problem)[0])
+        best = Incumbent.graduated(problem)
         while seconds_left():
             policy = rng.dirichlet(np.full(mdp.n_actions, 0.5), mdp.n_states)
             share = rng.choice([0.02, 0.1, 0.3, 1])
             policy = share * policy + (1 - share) * policy_from(mdp, best.occupancy)
-            best.offer(local_ascent(problem, mdp.occupancy(policy).ravel(), None))
+            best.climb(piece_near(problem, mdp.occupancy(policy).ravel()))
     return best.value
 
 

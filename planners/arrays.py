@@ -23,3 +23,8 @@ def one_hot(indices: Indices, size: int) -> Array:
     table = np.zeros((len(indices), size))
     table[np.arange(len(indices)), indices] = 1
     return table
+
+
+def sums_by(places: ArrayLike, values: Array, size: int) -> Array:
+    """For each of ``size`` places, the sum of the ``values`` that go there."""
+    return np.asarray(np.bincount(np.asarray(places), values, size), dtype=np.float64)

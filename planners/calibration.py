@@ -9,7 +9,7 @@ probability of at most 1 − confidence: this is fixed-sequence testing.
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,7 @@ from planners.ambiguity.elliptical import Expectation
 from planners.ambiguity.registry import named_set
 from planners.arguments import DEFAULT_TOLERANCE, checked_mdp, fitted_together
 from planners.arrays import Array
+from planners.constraints import Constraint, rounding_notes
 from planners.core.bisection import bracket
 from planners.core.mdp import MDP
 from planners.core.promises import keeps_promise
@@ -84,6 +85,7 @@ def calibrate(
     ambiguity: str = "bounded-covariance",
     epsilon: float = 0.1,
     *,
+    constraints: Sequence[Constraint] = (),
     confidence: float = 0.9,
     parameter: str | None = None,
     seed: int | np.random.Generator = 0,
@@ -97,6 +99,9 @@ def calibrate(
         samples: Independent draws of the reward vector, (H, k); without features, (H, S, A) too.
         ambiguity: The name of a set that has a size, such as ``"kl"`` or ``"wasserstein"``.
         epsilon: The probability with which the promise may fail.
+        constraints: Limits that every candidate must keep, as for ``plan``. Their sets are used as
+            they are, and the confidence is not about them. Do not build them from ``samples``, or
+            from data drawn together with those: the test needs plans that have not seen them.
         confidence: The probability, over data sets, that the promise is true.
         parameter: The size to choose. By default the set's radius, or else its scale.
         seed: For the split.
@@ -107,6 +112,7 @@ def calibrate(
         The set, its size, and the plan that was tested.
 
     Raises:
+        InfeasibleError: If it is proven that no policy keeps the constraints.
         NoGuaranteeError: If there are too few samples, or if even the largest set fails.
         ValueError: If the set has no size, or the samples do not fit the MDP.
 
@@ -144,7 +150,14 @@ def calibrate(
     accepted = None
     for size in _candidate_sizes(mdp, fitting, epsilon, parameter, build):
         candidate = build(size)
-        result = search(mdp, candidate, epsilon, time_limit=time_limit, wants_proof=False)
+        result = search(
+            mdp,
+            candidate,
+            epsilon,
+            time_limit=time_limit,
+            constraints=constraints,
+            wants_proof=False,
+        )
         occupancy, features = result.occupancy.ravel(), mdp.feature_map
         psi, known = features.feature_expectations(occupancy), features.known_part(occupancy)
         returns = validation @ psi + known
@@ -162,28 +175,35 @@ def calibrate(
             "as certain. Use more samples, or a set that can grow further, such as "
             "bounded-covariance"
         )
-    return replace(accepted, plan=_with_bound(mdp, accepted, time_limit))
+    return replace(accepted, plan=_with_bound(mdp, accepted, constraints, time_limit))
 
 
-def _with_bound(mdp: MDP, accepted: Calibration, time_limit: float | None) -> Plan:
+def _with_bound(
+    mdp: MDP, accepted: Calibration, constraints: Sequence[Constraint], time_limit: float | None
+) -> Plan:
     """Return the tested plan with a proper bound, which the search for a size does not seek."""
     tested, ambiguity = accepted.plan, accepted.ambiguity
     if tested.status == "optimal":
         return tested
     assert tested.epsilon is not None
-    proof = plan(mdp, ambiguity, tested.epsilon, time_limit=time_limit)
+    proof = plan(mdp, ambiguity, tested.epsilon, constraints=constraints, time_limit=time_limit)
     bound = max(min(proof.upper_bound, tested.upper_bound), tested.value)
-    solved, factor = normalized(mdp)
-    problem = Problem(solved, ambiguity.fitted(mdp), tested.epsilon, DEFAULT_TOLERANCE)
-    occupancy = solved.occupancy(tested.policy).ravel()
+    problem, factor = normalized(
+        Problem(mdp, ambiguity.fitted(mdp), tested.epsilon, DEFAULT_TOLERANCE)
+    )
+    occupancy = problem.mdp.occupancy(tested.policy).ravel()
     scale = factor * problem.gap_scale(occupancy, tested.value / factor)
     is_optimal = bound - tested.value <= DEFAULT_TOLERANCE * scale
+    why = (
+        proof.notes[0] if proof.status == "feasible" else "A slightly better policy was not tested."
+    )
+    notes = [] if is_optimal else [why]
     return replace(
         tested,
         upper_bound=bound,
         status="optimal" if is_optimal else "feasible",
         seconds=tested.seconds + proof.seconds,
-        notes=() if is_optimal else proof.notes or ("A slightly better policy was not tested.",),
+        notes=(*notes, *rounding_notes(tested.constraints)),
     )
 
 

@@ -1,5 +1,6 @@
 """Limits on further returns, such as costs, that a plan must keep."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
@@ -9,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from planners.ambiguity.base import AmbiguitySet
 from planners.ambiguity.cone import ConeSet
-from planners.ambiguity.cvar import SampleCVaR
 from planners.ambiguity.elliptical import Expectation
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.arguments import (
@@ -21,16 +21,19 @@ from planners.arguments import (
     table_or_plan,
 )
 from planners.arrays import MatrixLike
+from planners.core.clock import no_time_limit
 from planners.core.mdp import MDP
 from planners.errors import InfeasibleError, NoGuaranteeError
 from planners.results import ConstraintResult, Plan
-from planners.solvers.constrained import Limit, ProvenInfeasibleError, solve_constrained
+from planners.solvers.conic_level import convex_kappa
 from planners.solvers.presolve import CertifiedResult
-from planners.solvers.problem import Problem
+from planners.solvers.problem import Floor, Problem, ProvenInfeasibleError
+from planners.solvers.search import level_maker
+from planners.solvers.solve import solve
 from planners.validation import checks
 
-# The best limit is loosened by this share, so that a plan with it has room for rounding.
-_ROOM = 1e-9
+# The best limit is loosened by this share of the tolerance, so that a plan can keep it exactly.
+_ROOM = 0.3
 _DIGITS_SHOWN = 6
 
 
@@ -41,9 +44,9 @@ class Constraint:
     That return is summed as the MDP's is, and has its own uncertain vector.
 
     Args:
-        ambiguity: What is known about that vector: a set of the cone family with full support,
-            ``SampleCVaR``, or ``Expectation`` for a limit on the mean.
-        at_most: An upper limit.
+        ambiguity: What is known about that vector: any set that ``plan`` takes. ``Expectation``
+            gives a limit on the mean.
+        at_most: An upper limit. Infinity is no limit.
         at_least: A lower limit. Give one of the two.
         epsilon: The probability with which the limit may be broken.
         features: (S, A, k), or (S·A, k) dense or sparse, as for ``MDP``. The MDP's own are not
@@ -52,7 +55,7 @@ class Constraint:
         name: For output and errors. By default its place in the list, as in "constraint 1".
 
     Raises:
-        ValueError: If there is not exactly one limit, or the set is of another kind.
+        ValueError: If there is not exactly one limit, or ``ambiguity`` is not a set.
 
     Example:
         >>> mdp = MDP(np.ones((1, 2, 1)), discount=0.9)
@@ -71,13 +74,13 @@ class Constraint:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        if refusal := why_not_conic(checked_set(self.ambiguity), "a constraint"):
-            raise ValueError(refusal)
+        checked_set(self.ambiguity)
         if (self.at_most is None) == (self.at_least is None):
             raise ValueError(
                 "a constraint needs either at_most or at_least. For both, use two constraints"
             )
-        limit = checks.number(self.side, getattr(self, self.side))
+        ends = "[)" if self.at_most is None else "(]"  # An infinite limit is no limit.
+        limit = checks.number(self.side, getattr(self, self.side), ends=ends)
         vars(self).update({self.side: limit, "epsilon": checks.risk_level(self.epsilon)})
 
     @property
@@ -103,49 +106,43 @@ class Constraint:
             >>> round(cost.level(MDP(np.ones((1, 2, 1)), 0.9), [[1, 0]]), 2)
             4.0
         """
-        problem = _as_floor(self, checked_mdp(mdp), DEFAULT_TOLERANCE).problem
+        problem = _as_floor(self, checked_mdp(mdp)).problem
         occupancy = problem.mdp.occupancy(table_or_plan(policy)).ravel()
         check_empty_rows(problem.mdp, policy, problem.ambiguity)
         return _signed(self, problem.guarantee(occupancy))
-
-
-def why_not_conic(ambiguity: AmbiguitySet, role: str) -> str:
-    """Why constrained plans are not solved for this kind of set. Empty if they are."""
-    name = type(ambiguity).__name__
-    if isinstance(ambiguity, Wasserstein):
-        return (
-            f"Wasserstein cannot be {role}, because its promise is not concave in the policy. "
-            "Use SampleCVaR(samples), or BoundedCovariance.from_samples(samples, scale=...)"
-        )
-    if getattr(ambiguity, "support", "full") != "full":
-        return (
-            f"{name} with support='nonnegative' cannot be {role}. Use support='full', whose "
-            "promise holds for nonnegative vectors too"
-        )
-    if not isinstance(ambiguity, ConeSet | SampleCVaR):
-        return f"{name} cannot be {role}. Use a subclass of ConeSet, or SampleCVaR"
-    return ""
 
 
 def solve_with_constraints(
     problem: Problem, constraints: Sequence[Constraint]
 ) -> tuple[CertifiedResult, tuple[ConstraintResult, ...]]:
     """Return the best policy found that keeps the constraints, and how it keeps each."""
-    if refusal := why_not_conic(problem.ambiguity, "the objective of a plan with constraints"):
-        raise ValueError(refusal)
     named = [
         replace(each, name=f"constraint {number}" if each.name is None else str(each.name))
         for number, each in enumerate(constraints, 1)
     ]
-    limits = []
+    floors = []
     for constraint in named:
         try:
-            limits.append(_as_floor(constraint, problem.mdp, problem.tolerance))
-            if not np.array_equal(limits[-1].problem.mdp.available, problem.mdp.available):
-                raise ValueError("its set has −inf. To ban an action, give the MDP available=")
+            floor = _as_floor(constraint, problem.mdp)
+            _check_solvable(floor.problem, problem.mdp)
         except ValueError as error:
             raise type(error)(f"{constraint.name}: {error}") from None
-    return _solve(problem, named, limits)
+        # A floor's own problem is solved for bounds and for its best limit.
+        own = replace(
+            floor.problem, tolerance=problem.tolerance, stops_when_idle=problem.stops_when_idle
+        )
+        floors.append(floor._replace(problem=own))
+    return _solve(problem, named, floors)
+
+
+def rounding_notes(results: Sequence[ConstraintResult]) -> list[str]:
+    """Return a sentence for each limit that a plan keeps only up to rounding."""
+    return [
+        f"The limit of {kept.name} leaves no room, so it is kept only up to rounding: the level is "
+        f"beyond it by {abs(kept.level - kept.limit):.1g}."
+        for kept in results
+        if (kept.level > kept.limit if kept.side == "at_most" else kept.level < kept.limit)
+    ]
 
 
 def checked_constraints(constraints: object) -> Sequence[Constraint]:
@@ -162,37 +159,52 @@ def checked_constraints(constraints: object) -> Sequence[Constraint]:
     return listed
 
 
+def _check_solvable(own: Problem, mdp: MDP) -> None:
+    """Raise if no solver takes a constraint's problem, whether or not the constraint binds."""
+    if not np.array_equal(own.mdp.available, mdp.available):
+        raise ValueError("its set has −inf. To ban an action, give the MDP available=")
+    level_maker(own.ambiguity)
+    if isinstance(own.ambiguity, ConeSet):
+        convex_kappa(own)
+
+
 def _solve(
-    problem: Problem, constraints: list[Constraint], limits: list[Limit]
+    problem: Problem, constraints: list[Constraint], floors: list[Floor]
 ) -> tuple[CertifiedResult, tuple[ConstraintResult, ...]]:
+    finite = [number for number, floor in enumerate(floors) if floor.limit > -math.inf]
     try:
-        found, prices = solve_constrained(problem, limits)
+        found = solve(replace(problem, floors=tuple(floors[number] for number in finite)))
     except ProvenInfeasibleError as proof:
-        raise _infeasible(constraints, limits, int(proof.weights.argmax())) from None
+        raise _infeasible(constraints, floors, finite[proof.shares.argmax()]) from None
+    prices = np.zeros(len(floors))
+    if found.keeping is not None:
+        prices[finite] = found.keeping.prices
+    with no_time_limit():  # A level must be the one that ``Constraint.level`` gives.
+        levels = [floor.problem.guarantee(found.occupancy) for floor in floors]
     results = [
         ConstraintResult(
             name=str(constraint.name),
             side=constraint.side,
-            limit=_signed(constraint, limit.floor),
-            level=_signed(constraint, limit.problem.guarantee(found.occupancy)),
+            limit=_signed(constraint, floor.limit),
+            level=_signed(constraint, level),
             shadow_price=float(price),
             epsilon=None if isinstance(constraint.ambiguity, Expectation) else constraint.epsilon,
         )
-        for constraint, limit, price in zip(constraints, limits, prices, strict=True)
+        for constraint, floor, level, price in zip(constraints, floors, levels, prices, strict=True)
     ]
     return found, tuple(results)
 
 
-def _infeasible(constraints: list[Constraint], limits: list[Limit], index: int) -> InfeasibleError:
+def _infeasible(constraints: list[Constraint], floors: list[Floor], index: int) -> InfeasibleError:
     """Return the error that blames one constraint, with its best limit beside the others."""
-    blamed, limit = constraints[index], limits[index]
+    blamed, floor = constraints[index], floors[index]
     side = blamed.side.replace("_", " ")
-    claim = f"no policy keeps {blamed.name} {side} {_signed(blamed, limit.floor):.10g}"
+    claim = f"no policy keeps {blamed.name} {side} {_signed(blamed, floor.limit):.10g}"
     try:
         best, others = _solve(
-            limit.problem,
+            floor.problem,
             constraints[:index] + constraints[index + 1 :],
-            limits[:index] + limits[index + 1 :],
+            floors[:index] + floors[index + 1 :],
         )
     except InfeasibleError as error:  # The others cannot be kept even without it.
         return error
@@ -201,23 +213,28 @@ def _infeasible(constraints: list[Constraint], limits: list[Limit], index: int) 
         return InfeasibleError(message, str(blamed.name), None)
     if conflicts := [other.name for other in others if other.shadow_price]:
         claim += f" together with {' and '.join(conflicts)}"
-    kept = _signed(blamed, best.value - _ROOM * abs(best.value))
+    room = _ROOM * best.allowed_gap if best.value else 0.0  # A limit of zero is kept exactly.
+    kept = _signed(blamed, best.value - max(float(room), 0))
     rounding = ROUND_FLOOR if blamed.at_most is None else ROUND_CEILING
     shown = float(Context(_DIGITS_SHOWN, rounding).create_decimal(repr(kept)))
     advice = f"The best limit that can be kept is {shown:g}"
     if not best.is_optimal:
-        advice = f"A limit of {shown:g} can be kept, and a better one was not found in time"
+        advice = f"A limit of {shown:g} can be kept, and no better one was found"
     return InfeasibleError(f"{claim}. {advice}", str(blamed.name), kept)
 
 
-def _as_floor(constraint: Constraint, mdp: MDP, tolerance: float) -> Limit:
+def _as_floor(constraint: Constraint, mdp: MDP) -> Floor:
     """Return the constraint as a lower limit: on a cost, that is one on its negative."""
     own = mdp.with_features(constraint.features, constraint.known_rewards)
     own, ambiguity = fitted_together(own, constraint.ambiguity)
     if constraint.at_most is not None:
         own = own.changed(feature_map=own.feature_map.scaled(np.full(mdp.n_pairs, -1.0)))
-    floor = _signed(constraint, getattr(constraint, constraint.side))
-    return Limit(Problem(own, ambiguity, constraint.epsilon, tolerance), floor)
+        if isinstance(constraint.ambiguity, Wasserstein):  # Its support goes by the features' sign.
+            assert isinstance(ambiguity, Wasserstein)
+            ball = ambiguity.changed(support=constraint.ambiguity.support)
+            ambiguity = ball.for_features(own.feature_map)
+    limit = _signed(constraint, getattr(constraint, constraint.side))
+    return Floor(Problem(own, ambiguity, constraint.epsilon, DEFAULT_TOLERANCE), limit)
 
 
 def _signed(constraint: Constraint, value: float) -> float:

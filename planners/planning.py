@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,26 +25,32 @@ from planners.arguments import (
     table_or_plan,
 )
 from planners.arrays import Array
-from planners.constraints import Constraint, checked_constraints, solve_with_constraints
+from planners.constraints import (
+    Constraint,
+    checked_constraints,
+    rounding_notes,
+    solve_with_constraints,
+)
 from planners.core import clock
 from planners.core.distributions import Distribution
 from planners.core.mdp import MDP
 from planners.results import Plan
-from planners.solvers.presolve import CertifiedResult, Solver, solve_with_presolve
+from planners.solvers import search as solvers
+from planners.solvers.presolve import Solver
 from planners.solvers.problem import Problem, Reporter
-from planners.solvers.reductions import normalized, solve_unrolled
+from planners.solvers.reductions import solve_unrolled
+from planners.solvers.solve import solve
 from planners.validation import checks
 
 logger = logging.getLogger(__name__)
 
 METHODS = ("auto", "reference")
-# (family, support) -> the module under planners.solvers for each method, imported when needed.
-_ROUTES: dict[tuple[type, str], tuple[str, str]] = {
-    (ConeSet, "full"): ("column_generation", "reference.socp"),
-    (MomentSet, "nonnegative"): ("nonnegative_moments", "reference.copositive"),
-    (Wasserstein, "full"): ("wasserstein.solver", "reference.big_m"),
-    (Wasserstein, "nonnegative"): ("wasserstein.solver", "reference.biconvex"),
-    (SampleCVaR, "full"): ("cvar", "cvar"),
+# (family, support) -> the module of the paper's own program, which is imported when needed.
+_REFERENCES: dict[tuple[type, str], str] = {
+    (ConeSet, "full"): "socp",
+    (MomentSet, "nonnegative"): "copositive",
+    (Wasserstein, "full"): "big_m",
+    (Wasserstein, "nonnegative"): "biconvex",
 }
 # A long step may overrun the time limit by this share of it, or by this many seconds.
 _GRACE_SHARE, _GRACE_SECONDS = 0.08, 0.2
@@ -68,8 +73,7 @@ def plan(
         mdp: The model.
         ambiguity: What is known about the rewards.
         epsilon: The probability with which the promise may fail.
-        constraints: Limits that the policy must keep. The set must then be of the cone family with
-            full support, ``Expectation`` or ``SampleCVaR``.
+        constraints: Limits that the policy must keep.
         method: ``"auto"`` for the fastest route, ``"reference"`` for the paper's own program.
         tolerance: The gap that counts as optimal, relative to the spread of the rewards that the
             policy collects.
@@ -126,14 +130,16 @@ def search(
             stops_when_idle=time_limit is None,
             wants_proof=wants_proof,
         )
+        solver = _solver(problem, method)
         if constraints:
             found, kept = solve_with_constraints(problem, constraints)
         else:
-            found, kept = _solve(problem, method), ()
+            found, kept = solve(problem, solver), ()
         report(found.value, found.upper_bound)
     policy = found.policy
     if mdp.horizon is not None and policy.ndim == 2:
         policy = np.tile(policy, (mdp.horizon, 1, 1))
+    notes = () if found.is_optimal else (f"The search stopped because {found.reason}.",)
     return Plan(
         policy=policy,
         occupancy=found.occupancy.reshape(mdp.shape),
@@ -143,37 +149,10 @@ def search(
         method=found.method,
         seconds=time.perf_counter() - started,
         epsilon=epsilon,
-        notes=() if found.is_optimal else (f"The search stopped because {found.reason}.",),
+        notes=(*notes, *rounding_notes(kept)),
         labels=mdp.named_axes,
         criterion=mdp.criterion,
         constraints=kept,
-    )
-
-
-def _solve(problem: Problem, method: str) -> CertifiedResult:
-    """Solve with normalised returns, and recompute the promise in the MDP's own."""
-    solver = _solver(problem.ambiguity, method)
-    if method == "reference" and problem.mdp.horizon is not None:
-        solver = partial(solve_unrolled, solver)
-    mdp, factor = normalized(problem.mdp)
-    if mdp is problem.mdp:
-        return solve_with_presolve(solver, problem)
-
-    def report(value: float, bound: float) -> None:
-        problem.report(factor * value, factor * bound)
-
-    found = solve_with_presolve(solver, replace(problem, mdp=mdp, report=report))
-    if problem.mdp.criterion.is_episodic:
-        with clock.no_time_limit():
-            occupancy = problem.mdp.occupancy(found.policy).ravel()
-    else:
-        occupancy = factor * found.occupancy
-    value = problem.guarantee(occupancy)
-    return found._replace(
-        occupancy=occupancy,
-        value=value,
-        upper_bound=max(factor * found.upper_bound, value),
-        allowed_gap=factor * found.allowed_gap,
     )
 
 
@@ -275,24 +254,19 @@ def _return_terms(
     return features.feature_expectations(occupancy), float(features.known_part(occupancy))
 
 
-def _solver(ambiguity: AmbiguitySet, method: str) -> Solver:
-    """Return the solver of the set's family, or else the one for any concave promise."""
-    name, support = type(ambiguity).__name__, getattr(ambiguity, "support", "full")
+def _solver(problem: Problem, method: str) -> Solver:
+    """Return the solver that ``method`` names, or raise if there is none for the set."""
+    ambiguity = problem.ambiguity
+    solvers.level_maker(ambiguity)
+    if method == "auto" or isinstance(ambiguity, SampleCVaR):
+        return solvers.solve
     for family in type(ambiguity).__mro__:
-        if modules := _ROUTES.get((family, support)):
-            module = modules[METHODS.index(method)]
-            break
-    else:
-        if not ambiguity.is_concave or type(ambiguity).gradient is AmbiguitySet.gradient:
-            raise ValueError(
-                f"no solver handles {name} with {support} support. If its promise is the least "
-                "return over a set of reward vectors, give it is_concave = True and a method "
-                "gradient(psi, epsilon) that returns the worst of them. certify works without"
-            )
-        if method != "auto":
-            raise ValueError(f"the paper has no program for {name}. Use the default method='auto'")
-        module = "double_oracle"
-    return importlib.import_module(f"planners.solvers.{module}").solve
+        if name := _REFERENCES.get((family, getattr(ambiguity, "support", "full"))):
+            solver = importlib.import_module(f"planners.solvers.reference.{name}").solve
+            return solver if problem.mdp.horizon is None else partial(solve_unrolled, solver)
+    raise ValueError(
+        f"the paper has no program for {type(ambiguity).__name__}. Use the default method='auto'"
+    )
 
 
 @contextmanager

@@ -19,8 +19,10 @@ class ConstraintResult:
     Attributes:
         name: The constraint's.
         side: ``"at_most"`` or ``"at_least"``.
-        limit: What was asked for.
-        level: The limit that the policy keeps, recomputed from it. It is never beyond ``limit``.
+        limit: What was asked for. It may be infinite.
+        level: The limit that the policy keeps, recomputed from it. It is never beyond ``limit``,
+            unless that leaves no room. It may then be beyond it by rounding, and the plan's notes
+            say so.
         shadow_price: About how much the promise gains for each unit by which the limit is loosened.
             It is the solver's estimate, and zero where the limit does not bind.
         epsilon: The probability with which the level may be broken. None for a limit on the mean.
@@ -66,7 +68,8 @@ class Plan:
         seconds: The time that planning took.
         epsilon: The risk level of the promise. None where a stored plan does not say, and for
             a promise about the mean return.
-        notes: Sentences on why the search stopped short, or on what an estimate takes for granted.
+        notes: Sentences on why the search stopped short, on limits that are kept only up to
+            rounding, or on what an estimate takes for granted.
         labels: The states and the actions of ``policy``, where the MDP has labels. An MDP that
             lists the same ones in another order reads the policy by them.
         estimated_value: For a plan from a log, the best estimate of what ``value`` bounds from
@@ -112,7 +115,10 @@ class Plan:
         rivals = "policy that keeps the constraints" if self.constraints else "policy"
         standing = {
             "optimal": f"no {rivals} can promise more",
-            "feasible": f"it holds, but another policy may promise up to {self.upper_bound:.6g}",
+            "feasible": (
+                f"it holds, but another policy may promise up to {self.upper_bound:.6g}, which is "
+                f"{self.upper_bound - self.value:.3g} more"
+            ),
         }.get(self.status, "it comes from a log")
         n_states, n_actions = self.policy.shape[-2:]
         is_mixed = self.policy.max(axis=-1) < _DETERMINISTIC
@@ -122,7 +128,7 @@ class Plan:
             f"  {self.status}: {standing}",
             *(f"  {line}" for line in log_figures(self) + constraint_lines(self)),
             f"  policy: {n_actions:,} actions, mixed in {n_random:,} of {n_states:,} states",
-            f"  return: {self.criterion or '(1 − discount) times the discounted sum'}",
+            f"  return: {self.criterion or '(1 - discount) times the discounted sum'}",
         ]
         return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
 

@@ -1,6 +1,7 @@
 """Seeded instances, and the stored ones whose optima came from separate, plain formulations."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import planners
-from planners import MDP, Expectation
+from planners import MDP, AmbiguitySet, BoundedCovariance, Expectation
 
 KNOWN = json.loads((Path(__file__).parent / "known_answers.json").read_text())
 
@@ -95,6 +96,29 @@ def mdp_with_criterion(rng, criterion, n_states=4, n_actions=3):
     return MDP(transitions, discount, initial, available, horizon=horizon, normalize=normalize)
 
 
+@dataclass(frozen=True, eq=False)
+class Scenarios(AmbiguitySet):
+    """A user's own set: the reward vector is one of these rows."""
+
+    rows: np.ndarray
+
+    is_concave = True
+
+    @classmethod
+    def from_samples(cls, samples):
+        return cls(samples[:6])
+
+    @property
+    def centres(self):
+        return self.rows.mean(axis=0)
+
+    def guarantee(self, psi, epsilon):
+        return (self.rows @ psi).min()
+
+    def gradient(self, psi, epsilon):
+        return self.rows[(self.rows @ psi).argmin()]
+
+
 def random_return(rng, mdp, kinds, has_features):
     """A set of one of the ``kinds``, with features and known rewards. The end pays nothing."""
     pays = mdp.available.ravel() & (np.arange(mdp.n_pairs) < mdp.n_pairs - mdp.n_actions)
@@ -106,6 +130,9 @@ def random_return(rng, mdp, kinds, has_features):
     samples = rng.normal(size=size) + rng.normal(size=(40, size)) * rng.uniform(0.1, 1, size)
     samples *= 1 if has_features else pays
     kind = kinds[rng.integers(len(kinds))]
+    if kind is BoundedCovariance:  # Skewed, so that the support binds.
+        own = kind.from_samples(samples**2, 1, "nonnegative", shrinkage="none")
+        return own, features, known
     if hasattr(kind, "kappa") and kind is not Expectation:
         return kind.from_samples(samples, shrinkage="none"), features, known
     return kind.from_samples(samples), features, known

@@ -1,6 +1,7 @@
 """Slow, plain computations that share no code with the planners."""
 
 import itertools
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -123,13 +124,47 @@ def occupancy_variable(mdp):
     return scale * visits, [balance == 0, visits @ closed == 0]
 
 
+class WassersteinPiece:
+    """A ball's promise, on the condition that exactly the samples ``failing`` may be under it."""
+
+    def __init__(self, ball, failing):
+        self.ball, self.failing = ball, list(failing)
+
+    def expression(self, psi, epsilon):
+        samples, radius = self.ball.samples, self.ball.radius
+        others = np.delete(samples, self.failing, axis=0) @ psi
+        if not radius:
+            return cp.min(others)
+        mass, edge = round(epsilon * len(samples), 9) - len(self.failing), cp.Variable()
+        lowest = mass * edge - cp.sum(cp.pos(edge - others))
+        return (lowest - radius * len(samples) * cp.norm(psi)) / mass
+
+
+def wasserstein_pieces(ball, epsilon):
+    """Every choice of the samples that may fail. The promise is the best of them."""
+    size, mass = len(ball.samples), round(epsilon * len(ball.samples), 9)
+    counts = range(int(np.ceil(mass))) if ball.radius else [int(mass)]
+    choices = (itertools.combinations(range(size), count) for count in counts)
+    return [WassersteinPiece(ball, failing) for failing in itertools.chain(*choices)]
+
+
 def guarantee_expression(ambiguity, psi, epsilon):
-    """The promise of a cone set or of sample CVaR, as a cvxpy expression."""
+    """The promise of any concave set, as a cvxpy expression."""
+    if isinstance(ambiguity, WassersteinPiece):
+        return ambiguity.expression(psi, epsilon)
+    if hasattr(ambiguity, "rows"):
+        return cp.min(ambiguity.rows @ psi)
     if hasattr(ambiguity, "samples"):
         edge, samples = cp.Variable(), ambiguity.samples
         return edge - cp.sum(cp.pos(edge - samples @ psi)) / (epsilon * len(samples))
     eigenvalues, axes = np.linalg.eigh(ambiguity.covariance.toarray())
     root = axes * np.sqrt(np.maximum(eigenvalues, 0))
+    if getattr(ambiguity, "support", "full") == "nonnegative":
+        # BoundedCovariance, with a multiplier for each entry of the bad and of the good point.
+        bad, good = (cp.Variable(len(root), nonneg=True) for _ in range(2))
+        odds = np.sqrt((1 - epsilon) / epsilon)
+        spread = cp.norm(root.T @ (odds * (psi - bad) + good / odds))
+        return ambiguity.mean @ (psi - bad - good) - np.sqrt(ambiguity.scale) * spread
     return ambiguity.mean @ psi - ambiguity.kappa(epsilon) * cp.norm(root.T @ psi)
 
 
@@ -148,6 +183,23 @@ def whole_program(mdp, ambiguity, epsilon=0.1, constraints=()):
         rows.append(own >= sign * limit)
     objective = level(ambiguity, epsilon, mdp.features, mdp.known_rewards, 1)
     return cp.Problem(cp.Maximize(objective), rows).solve(cp.CLARABEL)
+
+
+def enumerated_program(mdp, ambiguity, epsilon, constraints):
+    """The same where sets may be Wasserstein balls with full support, by trying all pieces."""
+
+    def pieces(own, epsilon):
+        return wasserstein_pieces(own, epsilon) if type(own).__name__ == "Wasserstein" else [own]
+
+    options = [
+        [
+            SimpleNamespace(**vars(each) | {"ambiguity": x})
+            for x in pieces(each.ambiguity, each.epsilon)
+        ]
+        for each in constraints
+    ]
+    choices = itertools.product(pieces(ambiguity, epsilon), *options)
+    return max(whole_program(mdp, own, epsilon, others) for own, *others in choices)
 
 
 def occupancies_by_step(mdp, policies):

@@ -17,7 +17,17 @@ from drccmdp_gym.io.plans import plan_fields, save_plan
 from drccmdp_gym.io.text import split_title
 from drccmdp_gym.reports.plan import heading, plan_report
 from drccmdp_gym.rollout.model import model_of
-from planners import MDP, Criterion, Expectation, Log, Plan, calibrate, plan, plan_from_log
+from planners import (
+    MDP,
+    Constraint,
+    Criterion,
+    Expectation,
+    Log,
+    Plan,
+    calibrate,
+    plan,
+    plan_from_log,
+)
 from planners.ambiguity.registry import NAMED_SETS, named_set
 from planners.arguments import DEFAULT_TOLERANCE
 from planners.arrays import Array
@@ -162,9 +172,14 @@ def _from_model(
     samples = None
     if arguments.samples is not None:
         samples = read_samples(arguments.samples, mdp, **common.reading(arguments))
+    constraints, settings = costs.budget(arguments, mdp)
     if arguments.calibrate is not None:
-        common.refuse(arguments, "does not go with --calibrate", *costs.CONSTRAINT_ARGUMENTS)
-        return _calibrated(arguments, mdp, samples, name, options)
+        reason = (
+            "does not go with --calibrate, since its mean has seen the samples that are held out"
+        )
+        common.refuse(arguments, reason, "min_mean")
+        result, chosen = _calibrated(arguments, mdp, samples, name, options, constraints)
+        return result, chosen | settings
     if samples is not None:
         ambiguity = named_set(name).from_samples(samples, **options)
     elif data is not None:
@@ -173,7 +188,6 @@ def _from_model(
         ambiguity = Expectation(mean)
     else:
         raise ValueError(f"{name} needs --samples: an MDP file holds only mean rewards")
-    constraints, settings = costs.budget(arguments, mdp)
     if arguments.min_mean is not None:
         constraints.append(costs.floor_on_mean(arguments.min_mean, mdp, mean, samples))
     result = plan(
@@ -275,6 +289,7 @@ def _calibrated(
     samples: Array | None,
     name: str,
     options: dict[str, Any],
+    constraints: list[Constraint],
 ) -> tuple[Plan, dict[str, Any]]:
     if samples is None or arguments.method != "auto":
         raise ValueError("--calibrate needs --samples, and the default --method")
@@ -283,6 +298,7 @@ def _calibrated(
         samples,
         name,
         arguments.epsilon,
+        constraints=constraints,
         confidence=arguments.calibrate,
         seed=arguments.seed,
         time_limit=arguments.time_limit,

@@ -25,7 +25,6 @@ from drccmdp_gym.seeding import private_global_state, stream
 from drccmdp_gym.wrappers.random_costs import cost_layer
 from planners import AmbiguitySet, Constraint, Plan, calibrate, plan, plan_from_log
 from planners.calibration import size_parameter
-from planners.constraints import why_not_conic
 from planners.extras import optional_module
 from planners.offline.assumptions import require_log_criterion
 from planners.validation import checks
@@ -182,8 +181,6 @@ def within_budget(method: Method, env: gym.Env, data: TrainingData, budget: floa
         return method
     # A set that is built or calibrated for the rewards says nothing of the costs.
     if isinstance(method.base, AmbiguitySet) or any(map(is_calibrated, method.options.values())):
-        return method
-    if why_not_conic(method.spec.build(data), "constrained"):
         return method
     return ConstrainedPlanner(method.name, "", method.base, method.options, budget=budget)
 

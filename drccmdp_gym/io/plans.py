@@ -1,6 +1,7 @@
 """Plans on disk: versioned JSON, with no pickle."""
 
 import math
+import sys
 from dataclasses import asdict
 from typing import Any
 
@@ -50,7 +51,7 @@ def plan_fields(plan: Plan, mdp: MDP | None, settings: dict[str, Any] | None) ->
         "seconds": plan.seconds,
         "epsilon": plan.epsilon,
         "criterion": None if plan.criterion is None else asdict(plan.criterion),
-        "constraints": [asdict(constraint) for constraint in plan.constraints],
+        "constraints": [_constraint_fields(constraint) for constraint in plan.constraints],
         "notes": list(plan.notes),
         "settings": settings or {},
         "states": list(states),
@@ -158,6 +159,17 @@ def _criterion(document: dict[str, Any]) -> Criterion | None:
     return Criterion(fields["discount"], fields["horizon"], fields["normalize"])
 
 
+def _constraint_fields(constraint: ConstraintResult) -> dict[str, Any]:
+    """JSON has no infinity, so the largest float stands for a limit that is no limit."""
+    limit = min(max(constraint.limit, -sys.float_info.max), sys.float_info.max)
+    return asdict(constraint) | {"limit": limit}
+
+
+def _limit(value: object) -> float:
+    limit = checks.number("limit", value)
+    return math.copysign(math.inf, limit) if abs(limit) == sys.float_info.max else limit
+
+
 def _constraints(document: dict[str, Any]) -> tuple[ConstraintResult, ...]:
     listed = document["constraints"] if document["version"] >= 3 else []
     if not isinstance(listed, list) or not all(isinstance(fields, dict) for fields in listed):
@@ -166,7 +178,7 @@ def _constraints(document: dict[str, Any]) -> tuple[ConstraintResult, ...]:
         ConstraintResult(
             str(fields["name"]),
             checks.choice("side", fields["side"], ("at_most", "at_least")),
-            checks.number("limit", fields["limit"]),
+            _limit(fields["limit"]),
             checks.number("level", fields["level"]),
             checks.number("shadow_price", fields["shadow_price"]),
             None if fields["epsilon"] is None else checks.risk_level(fields["epsilon"]),

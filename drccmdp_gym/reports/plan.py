@@ -19,6 +19,8 @@ def plan_report(
 ) -> str:
     """The settings, the promise and the policy; with a log, how well that covers the policy."""
     claim = f"promise {result.value:.6f}, upper bound {result.upper_bound:.6f}"
+    if result.status == "feasible":
+        claim += f", gap {result.upper_bound - result.value:.3g}"
     if log is not None:
         claim = f"promise {result.value:.6f}"
     outcome = f"{result.status} ({result.method}, {result.seconds:.3f} s)"

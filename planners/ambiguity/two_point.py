@@ -21,6 +21,7 @@ Theirs are solved for in units of their own deviations, so that scales may lie f
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -75,9 +76,12 @@ class TwoPointForm:
 
     def free_attack(self, psi: Array) -> TwoPoints:
         """Return the worst two points under full support."""
-        direction = self.covariance.harmful_direction(psi)
+        return self.attack_along(self.covariance.harmful_direction(psi))
+
+    def attack_along(self, direction: Array) -> TwoPoints:
+        """Return the two points whose bad one is μ + κL times a latent vector in the unit ball."""
         shift, split = self._free_lengths()
-        return self._attack(shift * direction, split * direction)
+        return self.attack(shift * direction, split * direction)
 
     def nonnegative_attack(self, psi: Array) -> tuple[float, TwoPoints]:
         """Return a proven promise under nonnegative support, and points that nearly attain it."""
@@ -96,63 +100,66 @@ class TwoPointForm:
             program = ConicProgram(psi=len(psi))
             program.zero(-np.sign(psi), psi=1)
             with time_limit(seconds_with_grace() - _SECONDS_TO_REPAIR):
-                solution, found = common.maximise(program, "psi", unit / weight, {})
+                gains, read = common.add_to(program, "psi", unit / weight)
+                solution = program.maximise(**gains | {"psi": 0})
         except OutOfTimeError:
             return least, self.into_orthant(free)
+        found = read(solution.dual)
         proven = common._dual_value(np.sign(psi), solution, unit / weight)
         return max(proven, least), found._replace(bad=found.bad / sizes, good=found.good / sizes)
 
-    @property
-    def safe_mean(self) -> Array:
-        """The mean, with zeros for the exposed entries."""
-        return np.where(self.is_exposed, 0, self.mean)
+    def add_to(
+        self, program: ConicProgram, psi: str, unit: float
+    ) -> tuple[dict[str, Array], Callable[[Array], TwoPoints]]:
+        """Add the variables that prove a promise for the program's variable ``psi``.
 
-    def maximise(
-        self, program: ConicProgram, psi: str, unit: float, gains: dict[str, Array]
-    ) -> tuple[Solution, TwoPoints]:
-        """Maximise the nonnegative promise, in ``unit``s, of the program's variable ``psi``.
+        Their names begin with that of ``psi``.
 
-        Unless that is fixed, ``gains`` must pay it ``safe_mean``.
+        Returns:
+            Each variable's gains, whose sum is at most the nonnegative promise in ``unit``s. And
+            the function from a dual, in which that sum has the multiplier one, to an attack.
         """
         exposed, width, odds = np.flatnonzero(self.is_exposed), self.covariance.width, self._odds
+        bad, good, shift_norm = f"{psi}_bad", f"{psi}_good", f"{psi}_shift"
         rows, heights = self._exposed_root.T, self._heights
-        safe = sparse.diags_array(np.where(self.is_exposed, 0, 1 / unit))
-        root = self.covariance.root().T @ safe
-        program.add_variables(bad=len(exposed), good=len(exposed), shift_norm=1)
+        safe = np.where(self.is_exposed, 0, 1 / unit)
+        root = self.covariance.root().T @ sparse.diags_array(safe)
+        program.add_variables(**{bad: len(exposed), good: len(exposed), shift_norm: 1})
         sizes = self._deviations[exposed] / unit
         choose = sparse.eye_array(len(self.mean), format="csr")[exposed]
-        program.nonnegative(
-            np.zeros(len(exposed)),
-            bad=sparse.diags_array(-1 / np.maximum(sizes, 1)),
-            **{psi: choose * np.minimum(sizes, 1)[:, None]},
-        )
-        program.nonnegative(np.zeros(len(exposed)), good=-1)
-        s = {psi: root, "bad": rows, "good": rows}
-        e = {psi: root / odds, "bad": rows / odds, "good": -odds * rows}
-        objective: dict[str, Array | float] = {"bad": heights, "good": heights, **gains}
-        objective["shift_norm"] = -math.sqrt(self.mean_bound)
-        if self.centered:
-            program.add_variables(split_norm=1)
-            if self.mean_bound:
-                shift_rows = program.norm_at_most("shift_norm", np.zeros(width), **s)
-            split_rows = program.norm_at_most("split_norm", np.zeros(width), **e)
-            solution = program.maximise(split_norm=-math.sqrt(self.scale), **objective)
-            shift = solution.dual[shift_rows] if self.mean_bound else np.zeros(width)
-            split = solution.dual[split_rows]
-        else:
-            places = _add_nuclear_norm(program, width, s, e)
+        below = {
+            bad: sparse.diags_array(-1 / np.maximum(sizes, 1)),
+            psi: choose * np.minimum(sizes, 1)[:, None],
+        }
+        program.nonnegative(np.zeros(len(exposed)), **below)
+        program.nonnegative(np.zeros(len(exposed)), **{good: -1})
+        s = {psi: root, bad: rows, good: rows}
+        e = {psi: root / odds, bad: rows / odds, good: -odds * rows}
+        gains = {psi: safe * self.mean, bad: heights, good: heights}
+        gains[shift_norm] = np.array([-math.sqrt(self.mean_bound)])
+        if not self.centered:
+            places = _add_nuclear_norm(program, psi, width, s, e)
             half = -math.sqrt(self.scale) / 2
-            solution = program.maximise(gram=half * np.array([1, 0, 1]), squares=half, **objective)
-            shift, split = math.sqrt(2) * solution.dual[places].reshape(width, 6)[:, 3:5].T
-        return solution, self._repaired(shift, split)
+            gains[f"{psi}_gram"] = half * np.array([1, 0, 1])
+            gains[f"{psi}_squares"] = np.full(width, half)
+            return gains, lambda dual: self.repaired(
+                *math.sqrt(2) * dual[places].reshape(width, 6)[:, 3:5].T
+            )
+        program.add_variables(**{f"{psi}_split": 1})
+        gains[f"{psi}_split"] = np.array([-math.sqrt(self.scale)])
+        split_rows = program.norm_at_most(f"{psi}_split", np.zeros(width), **e)
+        if not self.mean_bound:
+            return gains, lambda dual: self.repaired(np.zeros(width), dual[split_rows])
+        shift_rows = program.norm_at_most(shift_norm, np.zeros(width), **s)
+        return gains, lambda dual: self.repaired(dual[shift_rows], dual[split_rows])
 
     def into_orthant(self, attack: TwoPoints) -> TwoPoints:
         """Return a full-support attack, pulled towards the mean until it is nonnegative."""
-        return self._repaired(attack.shift, attack.split)
+        return self.repaired(attack.shift, attack.split)
 
     def weakened(self, attack: TwoPoints, share: float) -> TwoPoints:
         """Return an attack with no mean shift, moved towards the mean."""
-        return self._attack(np.zeros_like(attack.split), share * attack.split)
+        return self.attack(np.zeros_like(attack.split), share * attack.split)
 
     @property
     def _odds(self) -> float:
@@ -179,12 +186,12 @@ class TwoPointForm:
         squared_shift = min(self.mean_bound, self.epsilon * self.scale)
         return math.sqrt(squared_shift), math.sqrt(self.scale - squared_shift)
 
-    def _attack(self, shift: Array, split: Array) -> TwoPoints:
+    def attack(self, shift: Array, split: Array) -> TwoPoints:
         latent = np.stack([shift + split / self._odds, shift - split * self._odds])
         bad, good = self.mean + self.covariance.from_latent(latent)
         return TwoPoints(bad, good, shift, split)
 
-    def _repaired(self, shift: Array, split: Array) -> TwoPoints:
+    def repaired(self, shift: Array, split: Array) -> TwoPoints:
         """Return the solver's points, pulled towards the mean until it is inside the set."""
         shift, split = self._snapped(shift, split)
         spread = split[:, None] if self.centered else np.column_stack([shift, split])
@@ -194,7 +201,7 @@ class TwoPointForm:
         latents = np.column_stack([shift + split / self._odds, shift - split * self._odds])
         drops = -(self._exposed_root @ latents).min(axis=1)
         excess = np.max(drops / (self._heights + _ZERO), initial=excess)
-        attack = self._attack(shift / excess, split / excess)
+        attack = self.attack(shift / excess, split / excess)
         bad, good = (np.where(x > _ZERO * self._deviations, x, 0) for x in attack[:2])
         return attack._replace(bad=bad, good=good)
 
@@ -226,11 +233,11 @@ class TwoPointForm:
         exposed, odds = self.is_exposed, self._odds
         on_bad, on_good = psi.copy(), np.zeros(len(psi))
         weights = unit / self._deviations[exposed]
-        on_bad[exposed] = np.minimum(weights * solution.primal["bad"], psi[exposed])
-        on_good[exposed] = np.minimum(weights * solution.primal["good"], 0)
+        on_bad[exposed] = np.minimum(weights * solution.primal["psi_bad"], psi[exposed])
+        on_good[exposed] = np.minimum(weights * solution.primal["psi_good"], 0)
         s, e = on_bad + on_good, on_bad / odds - odds * on_good
         latent_s, latent_e = self.covariance.to_latent(s), self.covariance.to_latent(e)
-        z = latent_s if self.centered else unit * solution.primal["z"]
+        z = latent_s if self.centered else unit * solution.primal["psi_z"]
         nuclear = np.linalg.norm(np.column_stack([latent_s - z, latent_e]), "nuc")
         penalty = math.sqrt(self.mean_bound) * np.linalg.norm(z) + math.sqrt(self.scale) * nuclear
         return float(self.mean @ s - penalty)
@@ -241,11 +248,16 @@ def is_nonnegative(attack: TwoPoints) -> bool:
 
 
 def _add_nuclear_norm(
-    program: ConicProgram, width: int, s: dict[str, sparse.sparray], e: dict[str, sparse.sparray]
+    program: ConicProgram,
+    psi: str,
+    width: int,
+    s: dict[str, sparse.sparray],
+    e: dict[str, sparse.sparray],
 ) -> slice:
     """‖M‖_nuclear = min (tr W + Σ tᵢ) / 2 with [[W, Mᵢᵀ], [Mᵢ, tᵢ]] ⪰ 0: a 3 × 3 block a row."""
-    program.add_variables(z=width, gram=3, squares=width)
-    program.norm_at_most("shift_norm", np.zeros(width), z=1)
+    z, gram, squares = f"{psi}_z", f"{psi}_gram", f"{psi}_squares"
+    program.add_variables(**{z: width, gram: 3, squares: width})
+    program.norm_at_most(f"{psi}_shift", np.zeros(width), **{z: 1})
 
     def at(position: int, block: sparse.sparray) -> sparse.sparray:
         """Row i of ``block`` as entry ``position`` of the ith matrix."""
@@ -254,11 +266,7 @@ def _add_nuclear_norm(
         return sparse.coo_array((entries.data, places), (6 * width, block.shape[1]))
 
     identity = sparse.eye_array(width)
-    return program.semidefinite(
-        3,
-        np.zeros(6 * width),
-        gram=np.tile(np.eye(6, 3), (width, 1)),
-        z=at(3, -math.sqrt(2) * identity),
-        squares=at(5, identity),
-        **{name: math.sqrt(2) * (at(3, s[name]) + at(4, e[name])) for name in s},
-    )
+    blocks = {name: math.sqrt(2) * (at(3, s[name]) + at(4, e[name])) for name in s}
+    blocks[gram] = np.tile(np.eye(6, 3), (width, 1))
+    blocks[z], blocks[squares] = at(3, -math.sqrt(2) * identity), at(5, identity)
+    return program.semidefinite(3, np.zeros(6 * width), **blocks)

@@ -14,6 +14,7 @@ from planners.ambiguity.sampled import SampleSet
 from planners.arrays import Array, Indices, Mask, Matrix
 from planners.core.clock import OutOfTimeError
 from planners.core.distributions import Atoms, Distribution
+from planners.core.features import FeatureMap
 from planners.core.mdp import MDP
 from planners.validation import checks
 from planners.validation.reward_space import RewardSpace
@@ -84,15 +85,18 @@ class Wasserstein(SampleSet):
         return self.budget / self.tail_weights(epsilon)[-1]
 
     def fitted(self, mdp: MDP) -> Self:
-        fitted = super().fitted(mdp)
-        if not self.is_clipped or mdp.feature_map.is_nonnegative:
-            return fitted
-        if mdp.features.max() > 0:
+        return super().fitted(mdp).for_features(mdp.feature_map)
+
+    def for_features(self, features: FeatureMap) -> Self:
+        """Return the set with the support that matters for features of this sign."""
+        if not self.is_clipped or features.is_nonnegative:
+            return self
+        if features.matrix.max() > 0:
             raise ValueError(
                 "Wasserstein with support='nonnegative' does not take features of both signs. Use "
                 "support='full', whose promise holds for nonnegative weights too"
             )
-        return fitted.changed(support="full")  # Every weight is a cost, so none is moved down.
+        return self.changed(support="full")  # Every weight is a cost, so none is moved down.
 
     def fitted_to_any_features(self, space: RewardSpace) -> Self:
         if self.is_clipped:

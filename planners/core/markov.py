@@ -26,10 +26,6 @@ _OCCUPANCY_ROUNDING, _VALUE_ROUNDING = 1e-15, 4e-15
 _SWEEPS_PER_CHECK, _SETTLING_SWEEPS, _MAX_SWEEPS = 8, 24, 400
 # Up to so many states, or to so wide a front, fill-in costs little.
 _FEW_STATES, _NARROW_FRONT = 1_000, 100
-# From so many states on, a sweep costs far more than updating a few of them does.
-_MANY_STATES = 100_000
-# At most this share of the states counts as few. An outlier is so many times the others' largest.
-_FEW, _OUTLIER = 0.03, 4
 # A hub has so many times the mean degree.
 _HUB_DEGREE = 20
 #: SuperLU's options that are several times faster on grids, but quadratic in a hub's degree. The
@@ -55,8 +51,6 @@ class Chain:
         self._step = matrix * discount
         self._discount = discount
         self._factors: scipy.sparse.linalg.SuperLU | None = None
-        #: Set once a sparse solve has taken many sweeps, or a factorisation.
-        self.mixes_slowly = False
         self.is_dense = isinstance(matrix, np.ndarray)
         if self.is_dense:
             self._system = np.eye(len(matrix)) - self._step
@@ -136,10 +130,7 @@ class Chain:
         """The x with x = source + γPx, or with Pᵀ, by the first method that meets ``target``."""
         step = self._step.T if transposed else self._step
         if self._factors is None:
-            if len(source) >= _MANY_STATES:
-                guess = _without_outliers(step, source, guess, target, transposed)
-            solution, n_sweeps = _sweep(step, source, guess, target, transposed)
-            self.mixes_slowly |= solution is None or n_sweeps > _MAX_SWEEPS // 2
+            solution = _sweep(step, source, guess, target, transposed)
             if solution is None:
                 per_step = _SECONDS_PER_KRYLOV_ENTRY * step.size + _SECONDS_PER_KRYLOV_STEP
                 n_steps = int(self._factorisation_seconds / per_step)
@@ -166,37 +157,10 @@ def fill_of(symmetric: sparse.sparray) -> tuple[float, bool]:
     return float(width), not ordinary.all()
 
 
-def _without_outliers(
-    step: sparse.sparray, source: Array, point: Array, target: float, use_sum: bool
-) -> Array:
-    """A better guess, from updating only the few states whose residual stands out.
-
-    This is Gauss–Southwell's method. It suits a policy that has changed in a few states.
-    """
-    residual = source + step @ point - point
-    sizes = np.abs(residual)
-    usual = np.quantile(sizes[:: len(sizes) // 1000], 1 - _FEW)
-    floor = max(_OUTLIER * usual, target / (_FEW * len(sizes) if use_sum else 2))
-    states = np.flatnonzero(sizes > floor)
-    if not states.size:
-        return point
-    point, columns = point.copy(), sparse.csc_array(step)
-    for _ in range(_MAX_SWEEPS):
-        amounts, entries = residual[states], columns[:, states]
-        if not states.size or entries.nnz > _FEW * columns.nnz:
-            break
-        point[states] += amounts
-        residual[states] = 0
-        passed_on = entries.data * np.repeat(amounts, np.diff(entries.indptr))
-        np.add.at(residual, entries.indices, passed_on)
-        states = np.unique(entries.indices[np.abs(residual[entries.indices]) > floor])
-    return point
-
-
 def _sweep(
     step: sparse.sparray, source: Array, point: Array, target: float, use_sum: bool
-) -> tuple[Array | None, int]:
-    """The fixed point and the sweeps taken; None once the rate shows it to be out of reach."""
+) -> Array | None:
+    """The fixed point, or None once the rate shows it to be out of reach."""
     last_error = np.inf
     for done in range(_SWEEPS_PER_CHECK, _MAX_SWEEPS + 1, _SWEEPS_PER_CHECK):
         for _ in range(_SWEEPS_PER_CHECK):
@@ -205,12 +169,12 @@ def _sweep(
             point += source
         error, allowed = _error(point - previous, point, target, use_sum)
         if error <= allowed:
-            return point, done
+            return point
         checks_left = (_MAX_SWEEPS - done) / _SWEEPS_PER_CHECK
         if done > _SETTLING_SWEEPS and error * (error / last_error) ** checks_left > target:
             break
         last_error = error
-    return None, done
+    return None
 
 
 def _krylov(

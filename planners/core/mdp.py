@@ -85,6 +85,8 @@ class MDP:
     # As they were given. An MDP that an older version pickled has neither.
     horizon: int | None = None
     _normalize: bool | None = None
+    #: Set by ``restricted`` under a horizon: the (T, S, A) actions that solvers may choose.
+    available_by_step: Mask | None = None
     #: What each outcome of a step pays beyond its pair's reward. None if they all pay the same.
     outcomes: Outcomes | None = None
 
@@ -420,6 +422,19 @@ class MDP:
             )
         other.feature_map = feature_map or self.feature_map
         return other
+
+    def restricted(self, allowed: Mask) -> "MDP":
+        """A solver's copy with only the ``allowed`` actions, which a horizon gives by step."""
+        if self.horizon is None:
+            return self.changed(kept=allowed)
+        other = self.changed()
+        other.available_by_step = allowed
+        return other
+
+    @property
+    def allowed(self) -> Mask:
+        """The actions that solvers may choose: (S, A), or (T, S, A) if that depends on the step."""
+        return self.available if self.available_by_step is None else self.available_by_step
 
     def with_features(self, features: MatrixLike | None, known_rewards: ArrayLike | None) -> "MDP":
         """The same process with another reward vector, such as a cost's."""

@@ -17,10 +17,10 @@ def sure_successors(transitions: sparse.csr_array, available: Mask) -> Indices:
     return np.where(lowest == table.max(axis=1, where=available, initial=-1), lowest, -1)
 
 
-def endless_loop(transitions: sparse.csr_array, allowed: Mask) -> Indices:
-    """Return ``allowed`` pairs that can be played for ever, one a state, or none if none can.
+def lasting_pairs(transitions: sparse.csr_array, allowed: Mask) -> Mask:
+    """Return the (S, A) ``allowed`` pairs from which such pairs can surely be played for ever.
 
-    Such pairs remain when we keep dropping those that may lead to a state with no pair left.
+    They remain when we keep dropping those that may lead to a state with no pair left.
     """
     staying, n_actions = allowed.flatten(), allowed.shape[1]
     table = staying.reshape(allowed.shape)
@@ -31,8 +31,14 @@ def endless_loop(transitions: sparse.csr_array, allowed: Mask) -> Indices:
         touched = np.unique(leaving[staying[leaving]] // n_actions)
         staying[leaving] = False
         dropped = touched[~table[touched].any(axis=1)]
+    return table
+
+
+def endless_loop(transitions: sparse.csr_array, allowed: Mask) -> Indices:
+    """Return ``allowed`` pairs that can be played for ever, one a state, or none if none can."""
+    table = lasting_pairs(transitions, allowed)
     states = np.flatnonzero(table.any(axis=1))
-    pairs = states * n_actions + table[states].argmax(axis=1)
+    pairs = states * allowed.shape[1] + table[states].argmax(axis=1)
     return pairs[_recurrent_class(transitions[pairs][:, states])] if pairs.size else pairs
 
 

@@ -40,9 +40,25 @@ def backward_induction(
         require_time()
         q_values = mdp.operator @ (mdp.discount * values)
         q_values += reward
+        if mdp.available_by_step is not None:
+            q_values[~mdp.available_by_step[step].ravel()] = -np.inf
         actions[step] = best = q_values.reshape(mdp.shape).argmax(axis=1)
         values = q_values.take(first_pairs + best)
         if preferred is not None:
             is_tied = q_values.take(first_pairs + preferred) >= values - tie
             actions[step] = preferred = np.where(is_tied, preferred, best)
     return FiniteHorizonResponse(actions, mdp.criterion.scale * float(mdp.initial @ values))
+
+
+def advantages_by_step(mdp: MDP, reward: Array) -> Array:
+    """Return the (T, S, A) optimal advantages, with −∞ where an action is not allowed."""
+    assert mdp.horizon is not None
+    table, values = np.empty((mdp.horizon, *mdp.shape)), np.zeros(mdp.n_states)
+    allowed = np.broadcast_to(mdp.allowed, table.shape)
+    for step in reversed(range(mdp.horizon)):
+        require_time()
+        q_values = (reward + mdp.operator @ (mdp.discount * values)).reshape(mdp.shape)
+        q_values = np.where(allowed[step], q_values, -np.inf)
+        values = q_values.max(axis=1)
+        table[step] = q_values - values[:, None]
+    return table

@@ -1,191 +1,194 @@
-"""Column generation for the cone family: maximise μᵀρ − κ √(ρᵀΣρ) over occupancies ρ.
+"""Column generation (Dantzig and Wolfe, 1960), the one loop that solves every goal.
 
-The promise is a minimum of ρᵀa over an ellipsoid, attained at a = μ − κΣρ/σ. The ordinary MDP
-with reward a gives an upper bound and a deterministic policy, which joins the mixture as a column.
-This is simplicial decomposition (von Hohenbalken, 1977). Later rounds also add a stochastic
-column, from a Newton step. Only products with P and Σ are needed.
+The master mixes the policies found so far, and its dual gives a reward for each pair. The best
+response to that reward is both a bound and a new policy, or *column*. For one level and no floors
+this is simplicial decomposition (von Hohenbalken, 1977). Only products with the transitions and the
+levels' data are needed, so it scales to millions of states.
 
-If the rewards a oscillate, each is averaged with the one that gave the best bound (Wentges, 1997).
-The ellipsoid is convex, so the average gives a valid bound too.
+It tails off where the best policy mixes very many deterministic ones. Newton steps put that off,
+and the whole program takes over once the gaps show that it would finish sooner.
 """
 
 import logging
 import math
-from collections.abc import Callable
-from typing import Protocol
+import time
+from contextlib import suppress
 
-import numpy as np
-
-from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
-from planners.core.clock import seconds_left
-from planners.core.markov import DENSE_STATES
+from planners.core.clock import OutOfTimeError, seconds_left
 from planners.solvers.best_response import BestResponse, best_response
-from planners.solvers.interior_point import InteriorPoint
-from planners.solvers.mixture import Column, Mixture, column_of, mixed_policy
+from planners.solvers.conic_master import ConicMaster
+from planners.solvers.goal import Dual, Goal
+from planners.solvers.master import Master
+from planners.solvers.mixture import Column, column_of
 from planners.solvers.newton_step import newton_column
 from planners.solvers.policy_iteration import MAX_ITERATIONS, StationaryResponse
-from planners.solvers.problem import Problem, SolverResult
+from planners.solvers.problem import Problem
 from planners.solvers.restricted_master import RestrictedMaster
+from planners.solvers.whole_program import WholeProgram
 
 logger = logging.getLogger(__name__)
 
 _ROUNDS_BEFORE_NEWTON = 4
-# The rounds after which the gaps show a rate of convergence. An MDP of few states is judged before
-# its Newton rounds, which cost as much as interior points do.
-_ROUNDS_FOR_A_RATE, _ROUNDS_FOR_A_RATE_IF_SMALL, _SMALL = 7, 3, 60
-# The rounds that are typically left while many states change their action, and if the chain also
-# mixes slowly. That many with no gain are a stall.
-_USUAL_ROUNDS, _SLOW_ROUNDS = 10, 30
-_MANY_STATES = 0.1
-# Seconds for a round, fitted on one core. Only their ratios to the interior point's own matter.
-_SECONDS_A_ROUND, _SECONDS_A_FACTOR_ENTRY, _SECONDS_A_DENSE_ENTRY = 6e-4, 6e-9, 1e-7
-_SECONDS_A_SPARSE_ROUND, _SECONDS_A_PAIR, _SECONDS_A_TRANSITION = 2e-3, 6e-7, 6e-8
-_SLOW_MIXING_FACTOR = 6
+# The fewest rounds that show a rate of convergence, and the rounds with no gain that are a stall.
+_ROUNDS_FOR_A_RATE, _ROUNDS_FOR_A_STALL = 3, 30
+# The whole program takes as long as this many rounds, and one more for so many operations of its
+# step for each transition. Dense algebra is that much faster than a round's sparse sweeps.
+_ROUNDS_A_SMALL_PROGRAM, _OPERATIONS_A_TRANSITION = 12, 150
+# A floor must hold for the exact occupancy, so its columns' error must be under its margin.
+_FLOOR_ERROR = 1e-11
 
 
-class Master(Protocol):
-    """A restricted master problem, at its optimum over the columns so far."""
+class ColumnGeneration:
+    """A search on one goal.
 
-    mixture: Mixture
-    #: The objective at the mixture.
-    value: float
-    #: No solution is worth more than this plus the best return under ``worst_reward``.
-    offset: float
+    Attributes:
+        master: It holds the best mixture so far.
+        response: The last best response.
+        bound: The lowest proven bound on the goal.
+        dual: The dual that gave this bound.
+        method: The name of the algorithm that had the last word.
+    """
 
-    def target_gap(self) -> float: ...
+    def __init__(
+        self, problem: Problem, goal: Goal, first: Column, response: BestResponse, bound: float
+    ) -> None:
+        """Start from a column that keeps the floors, and the ``bound`` of the goal's first dual."""
+        self.problem, self._goal = problem, goal
+        kind = RestrictedMaster if RestrictedMaster.takes(goal) else ConicMaster
+        self.master: Master = kind(goal, first)
+        self.response, self.bound, self.dual = response, bound, self.master.dual
+        self.method = "columns"
+        self._whole = WholeProgram(goal)
+        #: What turning the mixture into a policy will take.
+        self._seconds_to_finish = 0.0
 
-    def worst_reward(self) -> Array: ...
+    def run(self, columns: list[Column], prefers_whole_program: bool = False) -> None:
+        """Search until the gap is closed, no method can narrow it, or time is up."""
+        with suppress(OutOfTimeError):
+            if not prefers_whole_program:
+                self.master.improve(columns, self.target_gap())
+                self._generate(may_hand_over=True)
+                if self._is_finished() or self._whole.operations == math.inf:
+                    return
+                occupancy = self.master.mixture.occupancy
+                if any(floor.slack(occupancy) < 0 for floor in self.problem.dropped_floors):
+                    return
+                logger.info("the whole program takes over from column generation")
+            if not self._solve_whole_program():
+                self.master.improve([], self.target_gap())
+                self._generate(may_hand_over=False)
 
-    def curvatures(self) -> Array | None: ...
+    def target_gap(self) -> float:
+        """Return the gap between the value and the bound at which the search stops."""
+        return self.problem.target_gap(self.master.mixture.occupancy)
 
-    def improve(self, columns: list[Column]) -> None: ...
+    def first_accuracy(self) -> float:
+        """Return the error, in the goal's unit, at which a whole program's point is first tried."""
+        return self.target_gap() / self._goal.unit / 3
 
+    def is_settled(self, target_gap: float) -> bool:
+        """Return whether the search has found out what it was run for."""
+        return self.bound - self.master.value <= target_gap
 
-#: Given the last two responses, the gaps so far and the target: is another method sooner done?
-HandOver = Callable[[BestResponse, BestResponse, list[float], float], bool]
+    def _is_finished(self, target_gap: float | None = None) -> bool:
+        target_gap = self.target_gap() if target_gap is None else target_gap
+        return self.is_settled(target_gap) or seconds_left() <= self._seconds_to_finish
 
+    def _generate(self, may_hand_over: bool) -> None:
+        """Add columns until the search is finished or stalls, or the whole program is quicker."""
+        problem, master, mdp = self.problem, self.master, self.problem.mdp
+        gaps: list[float] = []
+        n_iterations = 2  # Early responses only give directions, so they need not be exact.
+        began, oscillates, near = time.perf_counter(), False, master.mixture.occupancy
+        while True:
+            target = self.target_gap()
+            reward = self._goal.reward(master.dual)
+            # If the duals oscillate, each is averaged with the best so far (Wentges, 1997).
+            query = master.dual.averaged(self.dual) if oscillates else master.dual
+            asked = self._goal.reward(query) if oscillates else reward
+            gap = min(self.bound - master.value, self._goal.unit)
+            has_gained = self._respond(query, asked, target, gap, n_iterations)
+            n_iterations = min(2 * n_iterations, MAX_ITERATIONS)
+            oscillates |= not has_gained and bool(gaps)
+            gaps.append(self.bound - master.value)
+            if self._is_finished(target):
+                return
+            if len(gaps) > _ROUNDS_FOR_A_STALL and gaps[-1] >= gaps[-_ROUNDS_FOR_A_STALL]:
+                return
+            seconds_a_round = (time.perf_counter() - began) / len(gaps)
+            if may_hand_over and self._should_hand_over(gaps, target, seconds_a_round):
+                return
 
-def solve(problem: Problem[ConeSet]) -> SolverResult:
-    mdp, cone = problem.mdp, problem.ambiguity
-    kappa = convex_kappa(problem)
-    accuracy = problem.tolerance * problem.unit / 50
-    # Early responses only give directions, so they need not be exact.
-    n_iterations = 2 if kappa else MAX_ITERATIONS
-    rough = problem.unit / 100
-    accuracy = rough if kappa and mdp.n_states > DENSE_STATES else accuracy
-    response = best_response(mdp, cone.mean, accuracy, problem.start, n_iterations)
-    problem.report(-np.inf, response.bound)
-    error = problem.tolerance / 100
-    master = RestrictedMaster(problem, kappa, column_of(mdp, response, error))
-    interior = InteriorPoint(problem, kappa)
+            started = time.perf_counter()
+            columns = [column_of(mdp, self.response, column_error(problem), near)]
+            near = columns[0].occupancy
+            if not isinstance(self.response, StationaryResponse):
+                # Each column that is used must be evaluated once more, step by step.
+                n_used = (master.mixture.weights > 0).sum()
+                self._seconds_to_finish = n_used * (time.perf_counter() - started)
+            elif len(gaps) > _ROUNDS_BEFORE_NEWTON and (own := master.curvatures()) is not None:
+                columns.append(newton_column(problem, master.mixture, reward, own, self.response))
+            master.improve(columns, target)
 
-    def hands_over(
-        previous: BestResponse, last: BestResponse, gaps: list[float], target: float
+    def _respond(
+        self, dual: Dual, reward: Array, target: float, gap: float, n_iterations: int
     ) -> bool:
-        if isinstance(previous, StationaryResponse) and isinstance(last, StationaryResponse):
-            return _should_hand_over(problem, interior, previous, last, gaps, target)
-        return False
+        """Find the best response to a dual's reward, and return whether it lowered the bound.
 
-    is_alone = mdp.horizon is not None or not interior.fits
-    response, bound, is_finished = generate_columns(
-        problem, master, response, response.bound, hands_over, error, n_iterations, is_alone
-    )
-    # The mixture cannot tell good actions from bad in states that it hardly visits.
-    policy = mixed_policy(mdp, master.mixture.columns, master.mixture.weights, response, 1e-7)
-    result = SolverResult(policy, bound, "columns")
-    if is_finished or is_alone:
-        return result
-    logger.info("interior points take over from column generation")
-    return interior.improved(result, master.value)
-
-
-def generate_columns(
-    problem: Problem,
-    master: Master,
-    response: BestResponse,
-    bound: float,
-    hands_over: HandOver,
-    error: float,
-    n_iterations: int = 2,
-    stabilises: bool = False,
-) -> tuple[BestResponse, float, bool]:
-    """Improve ``master``. Return the last response, the bound, and whether nothing is left to do.
-
-    A column's occupancy may be off by ``error``. Responses get longer, from ``n_iterations``. Each
-    inner error is a small share of the gap or the tolerance, so that their sum is too. Only a
-    master with no ``offset`` can be stabilised.
-    """
-    mdp = problem.mdp
-    gaps: list[float] = []
-    best_query, oscillates, near = None, False, master.mixture.occupancy
-    while True:
-        target = master.target_gap()
-        reward = master.worst_reward()
-        query = (reward + best_query) / 2 if oscillates and best_query is not None else reward
-        previous = response
-        gap = bound - master.value
-        # While the gap is wide, a response only has to show the way.
-        is_swept = isinstance(response, StationaryResponse) and response.chain.is_swept
+        Its error is a small share of the ``target``, or of the ``gap`` while that is wide.
+        """
+        mdp, last = self.problem.mdp, self.response
+        is_swept = isinstance(last, StationaryResponse) and last.chain.is_swept
         accuracy = max(target / 10, gap / 1000) if is_swept else target / 10
-        response = best_response(mdp, query, accuracy, previous, n_iterations, gap / 30)
-        n_iterations = min(2 * n_iterations, MAX_ITERATIONS)
-        if response.bound + master.offset < bound:
-            bound, best_query = response.bound + master.offset, query
-        else:
-            oscillates = stabilises
-        gaps.append(bound - master.value)
-        problem.report(master.value, bound)
-        if gaps[-1] <= target or not seconds_left():
-            return response, bound, True
-        is_stalled = len(gaps) > _SLOW_ROUNDS and gaps[-1] >= gaps[-_SLOW_ROUNDS]
-        if is_stalled or hands_over(previous, response, gaps, target):
-            return response, bound, False
-        columns = [column_of(mdp, response, error, near)]
-        near = columns[0].occupancy
-        # Under a horizon, Newton steps save no rounds: a state's steps can trade their actions.
-        if len(gaps) > _ROUNDS_BEFORE_NEWTON and isinstance(response, StationaryResponse):
-            curvatures = master.curvatures()
-            if curvatures is not None:
-                columns.append(newton_column(problem, master.mixture, reward, curvatures, response))
-        master.improve(columns)
+        self.response = best_response(mdp, reward, accuracy, last, n_iterations, gap / 30)
+        has_gained = self.response.bound < self.bound
+        if has_gained:
+            self.bound, self.dual = self.response.bound, dual
+        self.problem.report(self.master.value, self.bound)
+        return has_gained
 
+    def _should_hand_over(self, gaps: list[float], target: float, seconds_a_round: float) -> bool:
+        """Return whether the rounds that seem to be left would outlast the whole program.
 
-def convex_kappa(problem: Problem[ConeSet]) -> float:
-    """Return κ, or raise if it is negative."""
-    kappa = problem.ambiguity.kappa(problem.epsilon)
-    if kappa < -1e-12:
-        raise ValueError(
-            f"epsilon {problem.epsilon:g} makes kappa negative ({kappa:.3g}): the planner would "
-            "seek risk, and the problem is not convex. Use an epsilon of at most 0.5"
-        )
-    return max(kappa, 0.0)
+        That is decided by counts and not by a clock, so that a plan is reproducible.
+        """
+        mdp, levels = self.problem.mdp, self._goal.levels
+        is_always_large = any(level.is_always_large for level in levels)
+        if len(gaps) < _ROUNDS_FOR_A_RATE and not is_always_large:
+            return False
+        size = (mdp.horizon or 1) * (mdp.transitions.nnz + len(levels) * mdp.n_pairs)
+        n_rounds = self._whole.operations / (_OPERATIONS_A_TRANSITION * size)
+        if n_rounds * seconds_a_round > seconds_left():
+            return False
+        if is_always_large:
+            return len(gaps) >= n_rounds / 4
+        n_rounds += _ROUNDS_A_SMALL_PROGRAM
+        # Early gaps say little of the later rate, so a share of those rounds is always spent.
+        return len(gaps) > n_rounds / 4 and _rounds_left(gaps, target) > n_rounds
 
-
-def _should_hand_over(
-    problem: Problem[ConeSet],
-    interior: InteriorPoint,
-    previous: StationaryResponse,
-    response: StationaryResponse,
-    gaps: list[float],
-    target: float,
-) -> bool:
-    """Return whether interior points are likely to finish sooner.
-
-    It goes by sizes and not by a clock, so that a plan is reproducible.
-    """
-    is_small = problem.mdp.n_states <= _SMALL
-    mixes_slowly = previous.chain.mixes_slowly and not response.chain.is_dense
-    if len(gaps) >= (_ROUNDS_FOR_A_RATE_IF_SMALL if is_small else _ROUNDS_FOR_A_RATE):
-        n_rounds = _rounds_left(gaps, target)
-    elif not is_small and np.mean(previous.actions != response.actions) > _MANY_STATES:
-        # If the chain mixes slowly, the states' Newton steps miss each other.
-        n_rounds = _SLOW_ROUNDS if mixes_slowly else _USUAL_ROUNDS
-    else:
+    def _solve_whole_program(self) -> bool:
+        """Take the whole program's policy and bound, and return whether they finish the search."""
+        self.method = "interior-point"
+        with self._whole.threads():
+            for found in self._whole.solutions(self.first_accuracy()):
+                target = self.target_gap()
+                if found.dual is not None:
+                    reward = self._goal.reward(found.dual)
+                    self._respond(found.dual, reward, target, 0, MAX_ITERATIONS)
+                raw, *cleaned = self._whole.columns(found, self.response.actions)
+                self.master.offer(raw)
+                for column in cleaned:
+                    self.master.offer(column, allowed_loss=target / 10)
+                # The target is half the tolerance, so this is still inside it.
+                if self._is_finished(1.5 * self.target_gap()):
+                    return True
         return False
-    seconds = n_rounds * _seconds_a_round(problem, response.chain.is_dense, mixes_slowly)
-    # The estimate is cautious, so it may be several times the time that is left.
-    return interior.seconds < min(seconds, 4 * seconds_left())
+
+
+def column_error(problem: Problem) -> float:
+    """Return the most by which a column's occupancy may be off in all."""
+    return _FLOOR_ERROR if problem.floors else problem.tolerance / 100
 
 
 def _rounds_left(gaps: list[float], target: float) -> float:
@@ -193,16 +196,3 @@ def _rounds_left(gaps: list[float], target: float) -> float:
     recent = min(max(len(gaps) // 3, 3), len(gaps) - 1)
     rate = math.log(gaps[-1 - recent] / gaps[-1]) / recent
     return math.log(gaps[-1] / max(target, 1e-300)) / max(rate, 1e-3)
-
-
-def _seconds_a_round(problem: Problem[ConeSet], is_dense: bool, mixes_slowly: bool) -> float:
-    mdp, factors = problem.mdp, problem.ambiguity.covariance.factors
-    if is_dense:
-        solves = _SECONDS_A_DENSE_ENTRY * mdp.n_states**2
-    else:
-        moves = _SECONDS_A_TRANSITION * mdp.transitions.nnz
-        own = _SECONDS_A_SPARSE_ROUND + _SECONDS_A_PAIR * mdp.n_pairs
-        solves = own + moves
-        if mixes_slowly:  # The further sweeps are over one action's transitions.
-            solves += (_SLOW_MIXING_FACTOR - 1) * (own + moves / mdp.n_actions)
-    return _SECONDS_A_ROUND + _SECONDS_A_FACTOR_ENTRY * factors.size + solves

@@ -27,6 +27,11 @@ class Column(NamedTuple):
     occupancy: Array
     policy: Array | Indices | None = None
 
+    @classmethod
+    def of(cls, mdp: MDP, policy: Array) -> "Column":
+        """Evaluate a table of probabilities that is known to fit the MDP."""
+        return cls(mdp.unchecked_occupancy(policy), None if mdp.horizon is None else policy)
+
 
 def column_of(
     mdp: MDP, response: BestResponse, error: float = EXACT, near: Array | None = None
@@ -57,6 +62,14 @@ def mixed_policy(
     return _policy_by_step(mdp, columns, weights, fallback.actions)
 
 
+def blended_policy(mdp: MDP, policy: Array, other: Array, share: float) -> Array:
+    """Return the policy whose occupancy is that of ``policy``, with a ``share`` of the other's."""
+    columns, weights = [Column.of(mdp, policy), Column.of(mdp, other)], np.array([1 - share, share])
+    if mdp.horizon is not None:
+        return _policy_by_step(mdp, columns, weights, policy.argmax(axis=2))
+    return policy_from(mdp, weights @ np.array([column.occupancy for column in columns]), policy)
+
+
 def _policy_by_step(
     mdp: MDP, columns: Sequence[Column], weights: Array, fallback: Indices
 ) -> Array:
@@ -83,16 +96,26 @@ class Mixture:
     image: Array
 
     def __init__(
-        self, mdp: MDP, image: Callable[[Array], Array], first: Column, n_pinned: int = 0
+        self,
+        mdp: MDP,
+        image: Callable[[Array], Array],
+        first: Column,
+        first_image: Array,
+        n_pinned: int,
+        n_needed: int,
     ) -> None:
-        """The first ``n_pinned`` columns are never dropped or merged."""
+        """Start with one column.
+
+        The first ``n_pinned`` columns are never dropped or merged. Columns are merged to save
+        memory, but never into fewer than ``n_needed``.
+        """
         self._mdp, self._image, self._n_pinned = mdp, image, n_pinned
         #: A row for each column.
-        self.occupancies, self.images = first.occupancy[None], image(first.occupancy)[None]
+        self.occupancies, self.images = first.occupancy[None], first_image[None]
         self._policies = [first.policy]
         column_bytes = 2 * (self.occupancies.nbytes + self.images.nbytes)  # They are copied.
         column_bytes += 0 if first.policy is None else first.policy.nbytes
-        self._capacity = min(max(_MAX_BYTES // column_bytes, 3), _MAX_COLUMNS)
+        self._capacity = min(max(_MAX_BYTES // column_bytes, n_needed), _MAX_COLUMNS)
         self.reweight(np.ones(1))
 
     @property
@@ -134,7 +157,7 @@ class Mixture:
         shares = self.weights[oldest].copy()
         if shares[:-1].any():
             if self._mdp.horizon is not None:
-                first_actions = self._mdp.available.argmax(axis=1)
+                first_actions = self._mdp.allowed.argmax(axis=-1)
                 fallback = np.broadcast_to(first_actions, (self._mdp.horizon, self._mdp.n_states))
                 columns = self.columns[oldest]
                 self._policies[last] = _policy_by_step(self._mdp, columns, shares, fallback)

@@ -6,29 +6,14 @@ advantage less a quadratic in its own pairs' variances.
 
 import numpy as np
 
-from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
 from planners.solvers.mixture import Column, Mixture
 from planners.solvers.occupancies import policy_from
 from planners.solvers.policy_iteration import StationaryResponse, advantages
 from planners.solvers.problem import Problem
 
-# A covariance of at most this rank needs no Newton steps.
-_LOW_RANK = 30
 # Steps are too long on purpose: a mixture can shorten a step, but cannot extend one.
 _OVERSHOOT = 2.0
-
-
-def newton_curvatures(problem: Problem[ConeSet], price: float, occupancy: Array) -> Array | None:
-    """Return ``price`` times each pair's variance, or None if the covariance has a low rank.
-
-    The optimum then mixes only a few policies, and no state has a risk of its own to spread.
-    """
-    covariance = problem.ambiguity.covariance
-    if covariance.width <= min(_LOW_RANK, problem.mdp.n_states):
-        return None
-    usual = occupancy @ covariance.variances
-    return price * np.maximum(covariance.variances, usual / 100)
 
 
 def newton_column(

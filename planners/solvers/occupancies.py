@@ -4,17 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from planners.ambiguity.base import AmbiguitySet
-from planners.arrays import Array
-from planners.core.clock import seconds_left, time_limit
-from planners.core.conic import ConicProgram, column_sizes
+from planners.arrays import Array, Mask
+from planners.core.clock import require_time, seconds_left, time_limit
 from planners.core.mdp import MDP
 from planners.solvers.policy_iteration import StationaryResponse, policy_iteration
 from planners.solvers.problem import Problem, SolverResult
 
 # Granted beyond the deadline, since a program that used all the time would otherwise prove nothing.
 _SECONDS_FOR_A_BOUND = 0.1
-# Aiming closer than this, Clarabel often ends at a worse point.
-_FINEST_ACCURACY = 1e-10
 # An action is noise if it loses this share of the spread, and has this share of a state's visits.
 _CLEAR_LOSS, _RARE = 1e-5, 1e-3
 
@@ -34,32 +31,19 @@ def flow_constraints(mdp: MDP) -> tuple[sparse.csr_array, Array]:
     return sparse.csr_array(matrix), source
 
 
-def occupancy_program(problem: Problem[AmbiguitySet], has_psi: bool = True) -> ConicProgram:
-    """Return a program whose variable ``occupancy`` is S·ρ, so that its entries are near one.
-
-    With ``has_psi``, S·ψ is the variable that ``psi_variable`` names.
-    """
-    mdp = problem.mdp
-    matrix, source = flow_constraints(mdp)
-    program = ConicProgram(occupancy=mdp.n_pairs)
-    program.accuracy = float(np.clip(problem.tolerance / 1000, _FINEST_ACCURACY, program.accuracy))
-    program.zero(-mdp.n_states * source, occupancy=matrix)
-    if has_psi and mdp.features is not None:
-        sizes = column_sizes(mdp.features)
-        program.add_variables(psi=len(sizes))
-        program.set_units(psi=sizes)
-        per_size = sparse.diags_array(1 / sizes)
-        program.zero(np.zeros(len(sizes)), occupancy=per_size @ mdp.features.T, psi=-per_size)
-    # A pair with outsize rewards matters at a tiny occupancy already.
-    stretch = np.maximum((np.abs(problem.centres) + problem.deviations) / (100 * problem.unit), 1)
-    program.set_units(occupancy=1 / stretch)
-    program.nonnegative(np.zeros(mdp.n_pairs), occupancy=sparse.diags_array(stretch))
-    return program
-
-
-def psi_variable(problem: Problem[AmbiguitySet]) -> str:
-    """Return the name of the variable of ``occupancy_program`` that holds ψ."""
-    return "occupancy" if problem.mdp.features is None else "psi"
+def playable(mdp: MDP) -> Mask:
+    """Return the pairs to which some policy gives weight: (S, A), or (T, S, A) under a horizon."""
+    if mdp.horizon is None:
+        return mdp.available & (mdp.reachable if mdp.discount else mdp.initial > 0)[:, None]
+    table, is_reached = (
+        np.broadcast_to(mdp.allowed, (mdp.horizon, *mdp.shape)).copy(),
+        mdp.initial > 0,
+    )
+    for pairs in table:
+        require_time()
+        pairs &= is_reached[:, None]
+        is_reached = pairs.ravel() @ mdp.operator > 0
+    return table
 
 
 def policy_from(

@@ -1,16 +1,20 @@
 """Presolve: run a solver on numbers of a size that it can handle, and judge it on the real ones.
 
 A warm start shows what good policies collect. That centre is taken off all rewards, and dominated
-actions are eliminated. Very low samples that remain are raised to a floor. That can only lift a
+actions are eliminated. Very low samples that remain are raised to a cutoff. That can only lift a
 promise, so the solver's bound stays valid. It is also tight, unless the solver's policy leans on
-a raised sample. In that case the floor is lowered and the solver runs again, as it does if less
+a raised sample. In that case the cutoff is lowered and the solver runs again, as it does if less
 turns out to be at stake than it was told.
+
+A constraint may need an action that the objective dominates, so with constraints the rewards are
+only centred. Each constraint's are centred on its limit, which makes that zero.
 """
 
 import logging
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +25,7 @@ from planners.arrays import Array, one_hot
 from planners.core.clock import (
     OutOfTimeError,
     no_time_limit,
+    require_time,
     seconds_left,
     share_of_time,
     time_limit,
@@ -30,14 +35,14 @@ from planners.solvers.action_elimination import eliminate_actions
 from planners.solvers.backward_induction import backward_induction
 from planners.solvers.occupancies import policy_from
 from planners.solvers.policy_iteration import policy_iteration
-from planners.solvers.problem import Problem, Reporter, SolverResult
+from planners.solvers.problem import Floor, Keeping, Problem, Reporter, SolverResult
 
 logger = logging.getLogger(__name__)
 
 Solver = Callable[[Problem], SolverResult]
 
-# The floor's depth in each attempt, in units of the most that a detour could gain.
-_FLOOR_DEPTHS = (2.0, 2e3, 2e6, 2e9, math.inf)
+# The cutoff's depth in each attempt, in units of the most that a detour could gain.
+_CUTOFF_DEPTHS = (2.0, 2e3, 2e6, 2e9, math.inf)
 # Sizes that lie this many times apart are worth acting on.
 _FAR = 30
 # Rewards that lie this many times apart are on different scales.
@@ -45,6 +50,8 @@ _OTHER_SCALE = 1e3
 _WARM_START_ROUNDS = 4
 # The policies that are evaluated after the solver returns, for which time is kept back.
 _LAST_EVALUATIONS = 5
+# In a constraint's unit: what is rounding, and what is rounding for each unit of its limit.
+_ROUNDING, _LIMIT_ROUNDING = 1e-9, 1e-13
 OUT_OF_TIME = "it reached the time limit"
 NO_CLOSER = "the solver could not narrow the gap any further"
 
@@ -61,6 +68,7 @@ class CertifiedResult(NamedTuple):
     method: str
     #: Why the search stopped, unless it is optimal.
     reason: str
+    keeping: Keeping | None = None
 
     @property
     def is_optimal(self) -> bool:
@@ -83,22 +91,32 @@ class _Reduction(NamedTuple):
 
     problem: Problem
     offset: float
-    has_floor: bool
+    has_cutoff: bool
 
 
 def solve_with_presolve(solve: Solver, given: Problem) -> CertifiedResult:
-    """Return the best policy that ``solve`` finds by the deadline, with its value recomputed."""
-    problem = given.over_pairs()
+    """Return the best policy that ``solve`` finds by the deadline, with its value recomputed.
+
+    Raises:
+        OutOfTimeError: If the problem has floors or has dropped some, and time ran out too soon.
+    """
+    problem = replace(given.over_pairs(), floors=tuple(map(_centred, given.floors)))
     box = problem.features.box(*problem.ambiguity.box(problem.epsilon))
-    start, best = warm_start(problem, box[0]), _Best(given, problem)
+    # With floors a policy is worth nothing by itself, so none is evaluated past the deadline.
+    must_finish = not (problem.floors or problem.dropped_floors)
+    start, best = warm_start(problem, box[0], must_finish), _Best(given, problem)
     reserve = min(_LAST_EVALUATIONS * start.seconds, seconds_left() / 2)
     try:
         with time_limit(seconds_left() - reserve):
             _solve_until_settled(solve, problem, box, start, best)
     except OutOfTimeError:
         best.reason = OUT_OF_TIME
+        if problem.floors:
+            if not best.has_policy:
+                raise
+            return best.result()
         policy, occupancy = start.fallback
-        with no_time_limit():  # Without one policy's occupancy, there is nothing to return.
+        with no_time_limit() if must_finish else nullcontext():
             occupancy = problem.mdp.occupancy(policy).ravel() if occupancy is None else occupancy
         best.offer(policy, occupancy)
     return best.result()
@@ -109,24 +127,24 @@ def _solve_until_settled(
 ) -> None:
     """Offer ``best`` the solver's policies, presolving again while that may be what is amiss."""
     occupancy, tolerance = start.occupancy, problem.tolerance
-    for depth in _FLOOR_DEPTHS:
+    for depth in _CUTOFF_DEPTHS:
         reduction = _reduce(problem, occupancy, box, depth)
         unit, report = reduction.problem.unit, best.reporter(reduction.offset)
         found = solve(replace(reduction.problem, tolerance=tolerance, report=report))
         best.bound = min(best.bound, found.upper_bound + reduction.offset)
         best.method = found.method
         best.reason = (found.reason or NO_CLOSER) if seconds_left() else OUT_OF_TIME
-        for candidate in _candidates(problem.mdp, found.policy, start, unit):
-            if best.offer(candidate).is_optimal:
+        for candidate in _candidates(problem, found.policy, start, unit):
+            if best.offer(candidate, keeping=found.keeping).is_optimal:
                 return
 
         occupancy = best.result().occupancy
         needed = problem.tolerance * best.gap_scale / problem.scale(occupancy)
         was_too_loose = needed < 0.9 * tolerance
         was_too_coarse = problem.scale(occupancy) < unit / _FAR
-        # A floor matters only if it made the solver's policy look better than it is.
+        # A cutoff matters only if it made the solver's policy look better than it is.
         has_given_up = bool(found.reason) or not problem.wants_proof
-        has_misled = reduction.has_floor and not (
+        has_misled = reduction.has_cutoff and not (
             has_given_up and _is_faithful(reduction, problem, found.policy)
         )
         if not (seconds_left() and (was_too_loose or was_too_coarse or has_misled)):
@@ -151,8 +169,13 @@ class _Best:
         """Promises are those of the problem as it was ``given``, to the last bit."""
         self._given, self._problem = given, problem
         self._best: tuple[Array, Array, float] | None = None
+        self._keeping: Keeping | None = None
         self.method, self.reason = "policy-iteration", OUT_OF_TIME
         self.bound = problem.trivial_bound()
+
+    @property
+    def has_policy(self) -> bool:
+        return self._best is not None
 
     def reporter(self, offset: float) -> Reporter:
         """Return a reporter that keeps each bound, in case the solver never returns."""
@@ -163,13 +186,15 @@ class _Best:
 
         return report
 
-    def offer(self, policy: Array, occupancy: Array | None = None) -> CertifiedResult:
+    def offer(
+        self, policy: Array, occupancy: Array | None = None, keeping: Keeping | None = None
+    ) -> CertifiedResult:
         """Keep ``policy`` if it is the best so far, and return the best."""
         if occupancy is None:
             occupancy = self._problem.mdp.occupancy(policy).ravel()
         value = self._given.guarantee(occupancy)
         if self._best is None or value > self._best[2]:
-            self._best = policy, occupancy, value
+            self._best, self._keeping = (policy, occupancy, value), keeping
             self._spread = self._problem.scale(occupancy)
             self.gap_scale = self._given.gap_scale(occupancy, value)
         return self.result()
@@ -177,14 +202,19 @@ class _Best:
     def result(self) -> CertifiedResult:
         assert self._best is not None
         value = self._best[2]
-        bound = checked_bound(self.bound, value, self._spread, self.method)
+        if self._keeping is not None and self._keeping.allowances.any():
+            bound = max(self.bound, value)  # Breaking a floor by rounding may beat the bound.
+        else:
+            bound = _checked_bound(self.bound, value, self._spread, self.method)
         # A gap that is finer than the last digit of the value or the rewards proves nothing.
         rounding = math.ulp(value) + math.ulp(self._spread)
         allowed_gap = self._problem.tolerance * self.gap_scale - rounding
-        return CertifiedResult(*self._best, bound, allowed_gap, self.method, self.reason)
+        return CertifiedResult(
+            *self._best, bound, allowed_gap, self.method, self.reason, self._keeping
+        )
 
 
-def checked_bound(bound: float, value: float, spread: float, method: str) -> float:
+def _checked_bound(bound: float, value: float, spread: float, method: str) -> float:
     """Return the bound, raised to ``value`` if only rounding puts it below."""
     if not bound >= value - 1e-5 * spread - 1e-13 * abs(value):
         raise RuntimeError(
@@ -194,17 +224,23 @@ def checked_bound(bound: float, value: float, spread: float, method: str) -> flo
     return max(float(bound), value)
 
 
-def warm_start(problem: Problem, reward_lower: Array) -> WarmStart:
-    """Return a decent policy for the rewards' lower bounds, in a quarter of the time at most."""
+def warm_start(problem: Problem, reward_lower: Array, must_finish: bool) -> WarmStart:
+    """Return a decent policy for the rewards' lower bounds, in a quarter of the time at most.
+
+    With ``must_finish``, one policy is evaluated however long that takes.
+    """
     mdp = problem.mdp
     table = np.where(mdp.available, reward_lower.reshape(mdp.shape), -np.inf)
     began, allowed = time.perf_counter(), seconds_left()
-    policy = one_hot(table.argmax(axis=1), mdp.n_actions)
-    with no_time_limit():
+    greedy = np.where(mdp.allowed, table, -np.inf).argmax(axis=-1)
+    policy = one_hot(greedy.ravel(), mdp.n_actions).reshape(mdp.allowed.shape)
+    with no_time_limit() if must_finish else nullcontext():
         occupancy, is_exact = _rough_occupancy(mdp, policy)
         # A rough occupancy takes about a quarter of an exact one's sweeps.
         seconds = (time.perf_counter() - began) * (1 if is_exact else 4)
-        if not is_exact and allowed < 20 * seconds:  # It may be all that is returned.
+        if (
+            must_finish and not is_exact and allowed < 20 * seconds
+        ):  # It may be all that is returned.
             occupancy, is_exact = mdp.occupancy(policy).ravel(), True
     fallback = policy, occupancy if is_exact else None
     start = WarmStart(policy, occupancy, table - table.max(axis=1)[:, None], seconds, fallback)
@@ -263,7 +299,8 @@ def _reduce(
     lower, upper, counted = box[0] - centre, box[1] - centre, mdp.available.ravel()
     collected = float(lower.min(where=occupancy > 1e-14, initial=0))
     # Near the end of a horizon, an action that loses in the long run may be the best.
-    if mdp.horizon is None and max(-upper[counted].min(), lower[counted].max()) > _FAR * unit:
+    may_eliminate = mdp.horizon is None and not problem.floors
+    if may_eliminate and max(-upper[counted].min(), lower[counted].max()) > _FAR * unit:
         kept, visited = eliminate_actions(mdp, lower, upper, collected)
         counted = (kept & visited[:, None]).ravel()
         if not np.array_equal(kept, mdp.available):
@@ -271,20 +308,40 @@ def _reduce(
     tops = problem.centres + problem.deviations - centre
     gain = (tops.max(where=counted, initial=0) + unit) * mdp.criterion.effective_horizon
     drop = max(depth * float(gain), -collected)
-    has_floor = isinstance(ambiguity, SampleSet) and mdp.features is None
-    has_floor = has_floor and -lower[counted].min() > _FAR * drop
-    if has_floor:
+    has_cutoff = isinstance(ambiguity, SampleSet) and mdp.features is None and not problem.floors
+    has_cutoff = has_cutoff and -lower[counted].min() > _FAR * drop
+    if has_cutoff:
         ambiguity = ambiguity.floored(centre - drop - mdp.known_rewards)
     ambiguity, features = ambiguity.recentred(mdp.feature_map, centre, ~counted, problem.epsilon)
     start = np.where(mdp.available, occupancy.reshape(mdp.shape), -1).argmax(axis=1)
     mdp = mdp.changed(feature_map=features)
     reduced = replace(problem, mdp=mdp, ambiguity=ambiguity, unit=unit, start=start)
-    return _Reduction(reduced, centre, has_floor)
+    return _Reduction(reduced, centre, has_cutoff)
 
 
-def _candidates(mdp: MDP, policy: Array, start: WarmStart, unit: float) -> Iterator[Array]:
+def _centred(floor: Floor) -> Floor:
+    """Return a floor with its limit taken off its rewards, in a unit of its own."""
+    require_time()
+    problem, mdp = floor.problem.over_pairs(), floor.problem.mdp
+    lower, _ = problem.features.box(*problem.ambiguity.box(problem.epsilon))
+    centre, unit = problem.spread(warm_start(problem, lower, must_finish=False).occupancy)
+    # The floor's own best policy may pay nothing at all. The limit then shows the scale.
+    unit = max(unit, abs(floor.limit - centre))
+    ambiguity, features = problem.ambiguity.recentred(
+        problem.features, floor.limit, ~mdp.available.ravel(), problem.epsilon
+    )
+    problem = replace(
+        problem, mdp=mdp.changed(feature_map=features), ambiguity=ambiguity, unit=unit
+    )
+    return Floor(problem, 0.0, _ROUNDING + _LIMIT_ROUNDING * abs(floor.limit) / unit)
+
+
+def _candidates(problem: Problem, policy: Array, start: WarmStart, unit: float) -> Iterator[Array]:
     """Yield the solver's policy, then that without traces of ruinous actions, then the start."""
     yield policy
+    if problem.floors:
+        return
+    mdp = problem.mdp
     ruinous = start.advantages < -_OTHER_SCALE * unit
     if mdp.horizon is None and policy[ruinous].any():
         yield policy_from(mdp, np.where(ruinous, 0, policy), start.policy)

@@ -30,6 +30,39 @@ class SolverResult(NamedTuple):
     method: str
     #: Why it stopped before the deadline with a gap, if there is more to say than that it did.
     reason: str = ""
+    keeping: "Keeping | None" = None
+
+
+class Keeping(NamedTuple):
+    """How a solver's policy keeps the problem's floors."""
+
+    #: A policy that keeps them with more room, to mix in if rounding has broken one.
+    safe_policy: Array
+    #: For each floor: what the promise gains as it is lowered, and by how much it may be broken.
+    prices: Array
+    allowances: Array
+
+
+class Floor(NamedTuple):
+    """The constraint that another problem's promise is at least ``limit``.
+
+    The two problems have the same transitions and criterion, and their own rewards.
+    """
+
+    problem: "Problem"
+    limit: float
+    #: Set by presolve: the share of that problem's unit which cannot be told from zero.
+    rounding: float = 0.0
+
+    def slack(self, occupancy: Array) -> float:
+        return self.problem.guarantee(occupancy) - self.limit
+
+
+class ProvenInfeasibleError(Exception):
+    """No policy keeps all floors. ``shares`` are their parts in the proof."""
+
+    def __init__(self, shares: Array) -> None:
+        self.shares = shares
 
 
 def report_nothing(value: float, bound: float) -> None:
@@ -38,9 +71,10 @@ def report_nothing(value: float, bound: float) -> None:
 
 @dataclass(frozen=True)
 class Problem(Generic[SetT]):
-    """Maximise the promise over the MDP's occupancies, which are flat (S·A,) arrays here.
+    """Maximise the promise over the MDP's occupancies that keep the floors.
 
-    Solvers are given an MDP with normalised returns, so that each occupancy sums to one.
+    Occupancies are flat (S·A,) arrays here. Solvers are given an MDP with normalised returns,
+    so that each occupancy sums to one.
     """
 
     mdp: MDP
@@ -56,6 +90,9 @@ class Problem(Generic[SetT]):
     stops_when_idle: bool = False
     #: Whether the bound matters, or only the policy.
     wants_proof: bool = True
+    floors: tuple[Floor, ...] = ()
+    #: Floors that were left out to see if they bind. A search that breaks one may stop early.
+    dropped_floors: tuple[Floor, ...] = ()
 
     @property
     def features(self) -> FeatureMap:
@@ -152,6 +189,11 @@ class Problem(Generic[SetT]):
         if ambiguity is self.ambiguity:
             return self
         return replace(self, mdp=self.mdp.changed(feature_map=features), ambiguity=ambiguity)
+
+    def on(self, mdp: MDP) -> Self:
+        """Return the problem with its own rewards, and its floors', on another MDP's moves."""
+        floors = tuple(floor._replace(problem=floor.problem.on(mdp)) for floor in self.floors)
+        return replace(self, mdp=mdp.changed(feature_map=self.features), floors=floors)
 
     def with_full_support(self) -> Self:
         """Return the problem of the larger set. It reports nothing, as its bounds fail here."""

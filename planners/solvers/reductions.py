@@ -14,7 +14,7 @@ from planners.arrays import Array
 from planners.core.features import FeatureMap
 from planners.core.mdp import MDP
 from planners.solvers.policy_iteration import MAX_ITERATIONS
-from planners.solvers.problem import Problem, SetT, SolverResult
+from planners.solvers.problem import Floor, Problem, SetT, SolverResult
 
 # Beyond this many steps, one step more is lost in the rounding of an episode's length.
 _LONGEST_EPISODE = 1e12
@@ -22,14 +22,31 @@ _LONGEST_EPISODE = 1e12
 _MOST_PAIRS, _MOST_TRANSITIONS = 200_000, 5_000_000
 
 
-def normalized(mdp: MDP) -> tuple[MDP, float]:
-    """Return an MDP whose occupancies sum to one, and the factor from its returns to ``mdp``'s."""
+def normalized(problem: Problem[SetT]) -> tuple[Problem[SetT], float]:
+    """Return a problem whose occupancies sum to one, and the factor from its returns to these."""
+    mdp, weights, factor = problem.mdp, None, 1.0
     if mdp.criterion.is_episodic:
-        return _from_episodic(mdp), 1.0
-    return mdp if mdp.normalize else mdp.normalized(), mdp.criterion.total_weight
+        mdp, weights = _from_episodic(mdp)
+    elif mdp.normalize:
+        return problem, factor
+    else:
+        mdp, factor = mdp.normalized(), mdp.criterion.total_weight
+
+    def moved(own: Problem) -> MDP:
+        features = own.features if weights is None else _weighted(own.features, weights)
+        return mdp.changed(feature_map=features)
+
+    def report(value: float, bound: float) -> None:
+        problem.report(factor * value, factor * bound)
+
+    floors = tuple(
+        Floor(replace(floor.problem, mdp=moved(floor.problem)), floor.limit / factor)
+        for floor in problem.floors
+    )
+    return replace(problem, mdp=moved(problem), report=report, floors=floors), factor
 
 
-def _from_episodic(mdp: MDP) -> MDP:
+def _from_episodic(mdp: MDP) -> tuple[MDP, sparse.csr_array]:
     """Return the Hoffman–Veinott transformation (Veinott, 1969) of a sum until termination.
 
     Take any μ > 0 on the ongoing states with Pμ ≤ γμ, such as the longest expected episode from
@@ -46,8 +63,7 @@ def _from_episodic(mdp: MDP) -> MDP:
     starts = mdp.initial * lengths
     initial = starts / starts.sum() if starts.any() else mdp.initial
     weights = sparse.diags_array(starts.sum() / (1 - discount) * per_pair, format="csr")
-    discounted = MDP(moves, discount, initial, mdp.available)
-    return discounted.changed(feature_map=_weighted(mdp.feature_map, weights))
+    return MDP(moves, discount, initial, mdp.available), weights
 
 
 def _longest_episodes(mdp: MDP) -> Array:
@@ -95,7 +111,8 @@ def unrolled(mdp: MDP) -> MDP:
     ends = np.arange(onward.shape[0]) >= (n_steps - 1) * mdp.n_pairs
     moves = sparse.hstack([onward, sparse.csr_array(1.0 * ends[:, None])], format="csr")
     initial = np.pad(mdp.initial, (0, moves.shape[1] - mdp.n_states))
-    available = np.vstack([np.tile(mdp.available, (n_steps, 1)), np.arange(n_actions) == 0])
+    allowed = np.broadcast_to(mdp.allowed, (n_steps, *mdp.shape)).reshape(-1, n_actions)
+    available = np.vstack([allowed, np.arange(n_actions) == 0])
     discount = 1 - 1 / n_steps  # It weights all steps about alike.
     shares = (1 - discount) * discount ** np.arange(n_steps)
     weights = sparse.kron(
@@ -111,7 +128,8 @@ def solve_unrolled(
 ) -> SolverResult:
     """Run a solver that needs stationary policies, on all the steps of a horizon at once."""
     mdp = problem.mdp
-    found = solve(replace(problem, mdp=unrolled(mdp), start=None).over_pairs())
+    whole = replace(problem, mdp=unrolled(mdp), start=None, dropped_floors=())
+    found = solve(whole.over_pairs())
     return found._replace(policy=found.policy[:-1].reshape(-1, *mdp.shape))
 
 

@@ -1,79 +1,55 @@
-"""Column generation's master problem: maximise μᵀρ − κσ(ρ) over mixtures ρ of a few columns."""
+"""The master problem for one cone and no floors: maximise μᵀρ − κσ(ρ) over mixtures ρ.
+
+Each face of the simplex has a closed form, so this is many times faster than a conic solver.
+"""
 
 import math
 
 import numpy as np
 
-from planners.ambiguity.cone import ConeSet
 from planners.arrays import Array
-from planners.solvers.mixture import Column, Mixture
-from planners.solvers.newton_step import newton_curvatures
-from planners.solvers.problem import Problem
+from planners.solvers.conic_level import ConicLevel
+from planners.solvers.goal import Dual, Goal
+from planners.solvers.master import Master
+from planners.solvers.mixture import Column
 
 
-class RestrictedMaster:
-    """The best mixture so far. A column's image is its latent vector Lᵀρ.
+class RestrictedMaster(Master):
+    """κσ is smoothed to √(κ²σ² + δ²), so that a riskless optimum has a gradient too."""
 
-    σ is smoothed to √(σ² + δ²), so that a riskless optimum has a gradient too.
-    """
+    @staticmethod
+    def takes(goal: Goal) -> bool:
+        level = goal.levels[0]
+        return len(goal.levels) == 1 and isinstance(level, ConicLevel) and level.tail is None
 
-    #: There are no limits to pay for.
-    offset = 0.0
-
-    def __init__(self, problem: Problem[ConeSet], kappa: float, first: Column) -> None:
-        self._problem, self._cone, self._kappa = problem, problem.ambiguity, max(kappa, 1e-30)
-        self._smoothing = 0.0
-        self.mixture = Mixture(problem.mdp, self._cone.covariance.to_latent, first)
-        self._move_to(np.ones(1))
-
-    def target_gap(self) -> float:
-        """Return the gap to aim for. Smoothing is adjusted to cost at most a quarter of it."""
-        target = self._problem.target_gap(self.mixture.occupancy)
-        smoothing = target / 4 / max(self._kappa, 1.0)
-        if not smoothing / 100 < self._smoothing <= smoothing:
-            self._smoothing = smoothing / 2
-            self.improve([])
-        return target
-
-    def curvatures(self) -> Array | None:
-        """Return (κ/σ) diag Σ. Nearby, the promise has the gradient of μᵀρ − (κ/2σ) ρᵀΣρ."""
-        return newton_curvatures(self._problem, self._price, self.mixture.occupancy)
-
-    def worst_reward(self) -> Array:
-        """Return the gradient. It lies in the adversary's ellipsoid whatever the rounding in ρ."""
-        return self._cone.mean - self._cone.covariance.from_latent(self._price * self.mixture.image)
-
-    def improve(self, columns: list[Column]) -> None:
-        """Add columns, and move to the best mixture of them all."""
+    def improve(self, columns: list[Column], target_gap: float) -> None:
         mixture = self.mixture
         mixture.add(columns)
-        if len(mixture.weights) == 1:
-            self._move_to(mixture.weights)
-            return
-        gains = mixture.occupancies @ self._cone.mean - mixture.occupancy @ self._cone.mean
+        smoothing = max(target_gap / 8, 1e-150)  # It costs at most itself.
+        if len(mixture.weights) > 1:
+            mixture.reweight(self._best_weights(smoothing))
+        mean, latent = mixture.image[0], mixture.image[1:]
+        risk = math.sqrt(latent @ latent)
+        self.value = float(mean - risk)
+        # This attack lies in the unit ball whatever the rounding in the weights.
+        self.dual = Dual(np.ones(1), [latent / -math.hypot(risk, smoothing)])
+
+    def _best_weights(self, smoothing: float) -> Array:
+        mixture, latent = self.mixture, self.mixture.image[1:]
+        risk = math.hypot(math.sqrt(latent @ latent), smoothing)
         # Differences from the current point keep their precision as the columns converge.
         steps = mixture.images - mixture.image
-        unit = max(float(np.abs(steps).max()), self._deviation)
+        unit = max(float(np.abs(steps[:, 1:]).max(initial=0)), risk)
         steps /= unit
-        weights = _best_weights(
-            gains / (self._kappa * unit),
-            steps @ mixture.image / unit,
-            steps @ steps.T,
-            (self._deviation / unit) ** 2,
-            (self._smoothing / unit) ** 2,
+        gains, moves = steps[:, 0], steps[:, 1:]
+        return _best_weights(
+            gains,
+            moves @ latent / unit,
+            moves @ moves.T,
+            (risk / unit) ** 2,
+            (smoothing / unit) ** 2,
             mixture.weights,
         )
-        self._move_to(weights)
-
-    @property
-    def _price(self) -> float:
-        return self._kappa / self._deviation if self._deviation else 0.0
-
-    def _move_to(self, weights: Array) -> None:
-        self.mixture.reweight(weights)
-        deviation = math.sqrt(self.mixture.image @ self.mixture.image)
-        self._deviation = math.hypot(deviation, self._smoothing)
-        self.value = float(self._cone.mean @ self.mixture.occupancy - self._kappa * deviation)
 
 
 def _best_weights(

@@ -1,7 +1,6 @@
 """Constrained plans against the whole program, closed forms and published answers."""
 
 import pickle
-from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -10,7 +9,6 @@ import pytest
 from drccmdp_gym import load_plan, mdp_from_env, save_plan
 from planners import (
     MDP,
-    BoundedCovariance,
     Constraint,
     Expectation,
     Gaussian,
@@ -18,60 +16,14 @@ from planners import (
     KnownMoments,
     NoGuaranteeError,
     SampleCVaR,
-    Wasserstein,
-    certify,
+    calibrate,
     plan,
 )
 from tests import oracles
-from tests.instances import CRITERIA, mdp_with_criterion, random_return, seeds, sparse_mdp
+from tests.instances import seeds, sparse_mdp
+from tests.planners.constrained_instances import assert_kept, limited, random_instance
 
-KINDS = [KnownMoments, Gaussian, SampleCVaR, Expectation]
 BANDIT = MDP(np.ones((1, 2, 1)), 0.9)
-
-
-def limited(constraint, limit):
-    return replace(constraint, **{constraint.side: limit})
-
-
-def random_instance(seed):
-    """Limits lie near a random policy's levels, so some bind, some are slack, and some conflict."""
-    rng = np.random.default_rng(seed)
-    mdp = mdp_with_criterion(rng, CRITERIA[seed % len(CRITERIA)])
-    ambiguity, features, known = random_return(rng, mdp, KINDS, rng.random() < 0.5)
-    mdp = mdp.replaced(features=features, known_rewards=known)
-    policy = rng.random(mdp.shape) * mdp.available
-    policy /= policy.sum(axis=1, keepdims=True)
-    constraints = []
-    for _ in range(rng.integers(1, 4)):
-        own, features, known = random_return(rng, mdp, KINDS, rng.random() < 0.5)
-        side = {["at_most", "at_least"][rng.integers(2)]: 0}
-        epsilon = rng.uniform(0.05, 0.3)
-        each = Constraint(own, epsilon=epsilon, features=features, known_rewards=known, **side)
-        constraints.append(limited(each, each.level(mdp, policy) + rng.normal(0, 0.4)))
-    return mdp, ambiguity, constraints
-
-
-def assert_kept(mdp, result, constraints):
-    for constraint, kept in zip(constraints, result.constraints, strict=True):
-        assert kept.level == constraint.level(mdp, result)
-        assert kept.limit == getattr(constraint, constraint.side)
-        assert kept.level <= kept.limit if kept.side == "at_most" else kept.level >= kept.limit
-
-
-@pytest.mark.parametrize("seed", seeds(14, 49))
-def test_plans_match_the_whole_program(seed):
-    mdp, ambiguity, constraints = random_instance(seed)
-    best = oracles.whole_program(mdp, ambiguity, constraints=constraints)
-    if best == -np.inf:
-        with pytest.raises(InfeasibleError):
-            plan(mdp, ambiguity, constraints=constraints)
-        return
-    result = plan(mdp, ambiguity, constraints=constraints)
-    assert result.status == "optimal"
-    assert result.value == pytest.approx(best, abs=3e-5)
-    assert result.upper_bound >= best - 1e-6
-    assert result.value == certify(mdp, result, ambiguity)
-    assert_kept(mdp, result, constraints)
 
 
 @pytest.mark.parametrize("seed", seeds(4, 12))
@@ -101,7 +53,9 @@ def test_the_best_limit_can_be_kept_and_not_bettered(seed):
     best = error.value.best_limit
     for limit in (best, float(str(error.value).split()[-1])):
         edge = [limited(constraint, limit)]
-        assert_kept(mdp, plan(mdp, ambiguity, constraints=edge), edge)
+        result = plan(mdp, ambiguity, constraints=edge)
+        assert result.status == "optimal"
+        assert_kept(mdp, result, edge)
     features = np.eye(mdp.n_pairs) if constraint.features is None else constraint.features
     known = None if constraint.known_rewards is None else tighter * constraint.known_rewards
     own = mdp.replaced(features=tighter * features, known_rewards=known, feature_labels=None)
@@ -235,8 +189,30 @@ def test_print_and_file(tmp_path):
     assert "together with probability at least 85%" in repr(loaded)
 
 
-NONNEGATIVE = BoundedCovariance([1, 1], [1, 1], 1, support="nonnegative")
-BALL = Wasserstein([[1, 2], [2, 1]], 0.1)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("side", [{"at_most": np.inf}, {"at_least": -np.inf}])
+def test_an_infinite_limit_is_no_limit(side, tmp_path):
+    idle = Constraint(KnownMoments([1, 0], [1, 0]), **side)
+    result = plan(BANDIT, Expectation([5, 3]), constraints=[idle])
+    assert (result.status, result.value, result.constraints[0].shadow_price) == ("optimal", 5, 0)
+    assert result.constraints[0].level == pytest.approx(4 if "at_most" in side else -2)
+    fuel = Constraint(Expectation([1, 0]), at_most=0.5)
+    both = plan(BANDIT, Expectation([5, 3]), constraints=[idle, fuel])
+    assert [kept.shadow_price for kept in both.constraints] == pytest.approx([0, 2])
+    save_plan(both, tmp_path / "plan.json")
+    assert load_plan(tmp_path / "plan.json").constraints == both.constraints
+
+
+def test_calibration_keeps_its_constraints():
+    samples = np.random.default_rng(0).normal([5, 3], 0.1, (100, 2))
+    fuel = [Constraint(KnownMoments([1, 0], [1, 0]), at_most=2)]  # Action 0 half of the time.
+    found = calibrate(BANDIT, samples, constraints=fuel)
+    assert found.plan.status == "optimal"
+    np.testing.assert_allclose(found.plan.policy, [[0.5, 0.5]], atol=1e-6)
+    assert_kept(BANDIT, found.plan, fuel)
+    assert found.plan.value == pytest.approx(3.909, abs=0.1)  # The true 10% quantile.
+
+
 MEAN = Expectation([1, 2])
 
 
@@ -247,16 +223,13 @@ def constrained(ambiguity, own, **options):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: constrained(MEAN, BALL), "Wasserstein cannot be a constraint.*SampleCVaR"),
-        (lambda: constrained(BALL, MEAN), "Wasserstein cannot be the objective"),
-        (lambda: constrained(MEAN, NONNEGATIVE), "support='full'"),
-        (lambda: constrained(NONNEGATIVE, MEAN), "support='full'"),
         (lambda: constrained(MEAN, Expectation([1, 2, 3]), name="fuel"), "fuel: .*shape"),
         (lambda: constrained(MEAN, Expectation([1, -np.inf])), "available="),
         (lambda: constrained(MEAN, Gaussian([1, 2], [1, 1]), epsilon=0.7), "not convex"),
         (lambda: constrained(MEAN, MEAN, at_least=0), "use two constraints"),
         (lambda: Constraint(MEAN), "either at_most or at_least"),
         (lambda: Constraint(MEAN, at_most=np.nan), "at_most must be a number"),
+        (lambda: Constraint(MEAN, at_most=-np.inf), "at_most must be a number"),
         (lambda: plan(BANDIT, MEAN, constraints=[MEAN]), r"\[Constraint\("),
     ],
 )

@@ -5,18 +5,21 @@ program is an SOCP. All the λᵢ share a free factor 1/β there; without it ‖
 The method is local, so it runs from a few starts and takes its bound from elsewhere.
 """
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 
 from planners.ambiguity.transport import clipped_moves
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array
-from planners.core.clock import seconds_left
+from planners.core.clock import OutOfTimeError, seconds_left, time_limit
+from planners.solvers.mixture import Column, column_of
 from planners.solvers.occupancies import policy_from
 from planners.solvers.problem import Problem, SolverResult
 from planners.solvers.reference.modelling import maximise, occupancy_variable, psi_expression
-from planners.solvers.wasserstein.local_ascent import Incumbent, starts
-from planners.solvers.wasserstein.sample_bound import sample_bound
+from planners.solvers.wasserstein.incumbent import Incumbent, respond
+from planners.solvers.wasserstein.sample_bound import sample_bounds
 
 MAX_ENTRIES = 200_000
 _MAX_ROUNDS = 50
@@ -29,16 +32,28 @@ def solve(problem: Problem[Wasserstein]) -> SolverResult:
             f"the biconvex reference program takes at most {MAX_ENTRIES:,} sample entries, and "
             f"this set has {entries:,}. Use the default method='auto', which scales"
         )
-    points = starts(problem)
-    best = Incumbent(problem, points[0])
-    for occupancy in points:
-        current = Incumbent(problem, occupancy)
+    starts = _starts(problem)
+    best = Incumbent(problem, starts[0])
+    for column in starts:
+        current = Incumbent(problem, column)
         for _ in range(_MAX_ROUNDS):
             if not seconds_left() or not current.offer(_step(problem, current)):
                 break
-        best.offer(current.occupancy)
-    bound = sample_bound(problem, best.occupancy)
+        best.offer(current.column)
+    bound = problem.trivial_bound()
+    with suppress(OutOfTimeError), time_limit(seconds_left(), grace=0.0):
+        for each in sample_bounds(problem, best):
+            bound = min(bound, each)
     return SolverResult(policy_from(problem.mdp, best.occupancy), bound, "reference-biconvex")
+
+
+def _starts(problem: Problem[Wasserstein]) -> list[Column]:
+    """Return the best policies for the mean and for a low quantile, and the uniform one."""
+    mdp, features, samples = problem.mdp, problem.features, problem.ambiguity.samples
+    ends = np.quantile(samples, [problem.epsilon, 1 - problem.epsilon], axis=0)
+    rewards = [features.rewards(samples.mean(axis=0)), features.box(*ends)[0]]
+    uniform = Column.of(mdp, policy_from(mdp, np.zeros(mdp.n_pairs)))
+    return [*(column_of(mdp, respond(problem, reward)) for reward in rewards), uniform]
 
 
 def _multipliers(ball: Wasserstein, psi: Array, level: float) -> Array:
@@ -51,7 +66,7 @@ def _multipliers(ball: Wasserstein, psi: Array, level: float) -> Array:
     return np.divide(steps * np.linalg.norm(psi), lengths, out=holding, where=lengths > 0)
 
 
-def _step(problem: Problem[Wasserstein], current: Incumbent) -> Array:
+def _step(problem: Problem[Wasserstein], current: Incumbent) -> Column:
     ball, mdp = problem.ambiguity, problem.mdp
     unit = float(np.mean(ball.centres + ball.deviations)) or 1.0
     samples = ball.samples / unit
@@ -73,5 +88,5 @@ def _step(problem: Problem[Wasserstein], current: Incumbent) -> Array:
         constraints = [flow, margins >= 0]
     known = mdp.known_rewards / unit @ occupancy
     if not maximise(threshold + known, constraints):
-        return current.occupancy
-    return mdp.unchecked_occupancy(policy_from(mdp, occupancy.value))
+        return current.column
+    return Column.of(mdp, policy_from(mdp, occupancy.value))

@@ -12,7 +12,7 @@ import numpy as np
 
 from planners.ambiguity.moments import KnownMoments, MomentSet
 from planners.arrays import Array
-from planners.solvers import nonnegative_moments
+from planners.solvers import search
 from planners.solvers.occupancies import policy_from
 from planners.solvers.problem import Problem, SolverResult
 from planners.solvers.reference.modelling import maximise, occupancy_variable, psi_expression
@@ -32,7 +32,7 @@ def solve(problem: Problem[MomentSet]) -> SolverResult:
             "the paper has no copositive program for centered=True. Use the default method='auto'"
         )
     # The approximation is an inner one and bounds nothing from above. The two-point form does.
-    proof = nonnegative_moments.solve(problem)
+    proof = search.solve(problem)
     point, _ = solve_program(problem)
     return SolverResult(policy_from(mdp, point), proof.upper_bound, "reference-sdp")
 

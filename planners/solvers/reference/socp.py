@@ -4,8 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from planners.ambiguity.cone import ConeSet
-from planners.solvers.column_generation import convex_kappa
-from planners.solvers.interior_point import reward_from_dual
+from planners.solvers.conic_level import convex_kappa
 from planners.solvers.occupancies import result_from
 from planners.solvers.problem import Problem, SolverResult
 from planners.solvers.reference.modelling import maximise, occupancy_variable
@@ -20,5 +19,7 @@ def solve(problem: Problem[ConeSet]) -> SolverResult:
     promise = cp.SOC(cone.mean / problem.unit @ occupancy - threshold, root @ occupancy)
     if not maximise(threshold, [flow, promise]):
         return result_from(problem, np.zeros(mdp.n_pairs), cone.mean, "reference-socp")
-    reward = reward_from_dual(cone, kappa, np.ravel(promise.dual_value[1]))
+    dual = np.ravel(promise.dual_value[1])
+    # Inside the unit ball, it is a worst case whatever the solver's accuracy.
+    reward = cone.mean + kappa * cone.covariance.from_latent(dual / max(np.linalg.norm(dual), 1))
     return result_from(problem, occupancy.value, reward, "reference-socp")

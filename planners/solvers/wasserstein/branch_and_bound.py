@@ -14,7 +14,7 @@ from planners.core.clock import seconds_left
 from planners.solvers.problem import Problem
 from planners.solvers.wasserstein.boxes import FAILS, HOLDS, UNDECIDED, Boxes
 from planners.solvers.wasserstein.cuts import Cut, best_cut, surviving_part
-from planners.solvers.wasserstein.local_ascent import Incumbent, refine_by_socp
+from planners.solvers.wasserstein.incumbent import Incumbent
 from planners.solvers.wasserstein.relaxation import Relaxation, Relaxed
 from planners.solvers.wasserstein.space import Space
 
@@ -140,7 +140,7 @@ class Search:
             picks = {top, int(bounds.argmax())}
         for pick in sorted(picks):
             if self._offer(x[pick]):
-                refine_by_socp(self._problem, self._best)
+                self._best.climb()
                 if ball.is_clipped:
                     self._refine(x[pick])
         # A merged coordinate that beats the level, where no policy does, can never be discarded.
@@ -148,7 +148,7 @@ class Search:
         self.is_stuck |= bool(relies_on_merging and values[top] > self.level)
 
     def _refine(self, x: Array) -> None:
-        """Take trust-region steps on the relaxation, which unlike the SOCP knows of clipping."""
+        """Take trust-region steps on the relaxation, which follows clipping more closely."""
         radii = np.outer(_TRUST_REGIONS, self._space.limits)
         for _ in range(_MAX_REFINEMENTS):
             low = np.maximum(x - radii, 0)
@@ -161,5 +161,5 @@ class Search:
             x = better[-1]
 
     def _offer(self, x: Array) -> bool:
-        occupancy = self._space.occupancy_near(x, self._best.value)
-        return occupancy is not None and self._best.offer(occupancy)
+        column = self._space.column_near(x, self._best.value)
+        return column is not None and self._best.offer(column)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.arrays import Array
-from planners.solvers.cvar import tail_shares
+from planners.solvers.conic_level import tail_shares
 from planners.solvers.wasserstein.batch_lp import solve_batch
 from planners.solvers.wasserstein.boxes import Linear
 from planners.solvers.wasserstein.relaxation import Relaxed

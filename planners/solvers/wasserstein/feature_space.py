@@ -12,9 +12,10 @@ import numpy as np
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array, Mask
 from planners.core.clock import seconds_left
-from planners.solvers.feature_polytope import FeaturePolytope, nearest_mixture
+from planners.solvers.mixture import Column
 from planners.solvers.problem import Problem
-from planners.solvers.wasserstein.local_ascent import Incumbent
+from planners.solvers.wasserstein.feature_polytope import FeaturePolytope, nearest_mixture
+from planners.solvers.wasserstein.incumbent import Incumbent
 from planners.solvers.wasserstein.space import Space
 
 _MAX_RESPONSES = 12
@@ -41,7 +42,7 @@ class FeatureSpace(Space):
         constants, slopes = self.halfspaces()
         return (constants + x @ slopes.T >= -0.02 * radii @ np.abs(slopes).T).all(axis=1)
 
-    def occupancy_near(self, x: Array, floor: float) -> Array | None:
+    def column_near(self, x: Array, floor: float) -> Column | None:
         problem, accuracy = self.problem, self.problem.tolerance * self.problem.unit / 20
         for _ in range(_MAX_RESPONSES):
             offsets = self.polytope.points @ self.axes.T - self.lowest - x
@@ -56,7 +57,7 @@ class FeatureSpace(Space):
                 break
         *psi, known = weights @ self.polytope.points[: len(weights)]
         value = problem.ambiguity.guarantee(np.array(psi), problem.epsilon) + known
-        return self.polytope.occupancy(weights) if value > floor else None
+        return self.polytope.column(weights) if value > floor else None
 
 
 def feature_space(problem: Problem[Wasserstein], best: Incumbent) -> FeatureSpace:
@@ -65,8 +66,7 @@ def feature_space(problem: Problem[Wasserstein], best: Incumbent) -> FeatureSpac
     The policies that may beat the incumbent form a thin cap in that direction. The last coordinates
     are those along which the polytope is flat, as where features repeat.
     """
-    ball, polytope = problem.ambiguity, best.polytope
-    assert polytope is not None
+    ball, polytope = problem.ambiguity, FeaturePolytope(problem)
     size = len(best.psi)
     # Each entry of ψ in the units of returns, and then the typical return.
     units = np.where(ball.deviations > 0, ball.deviations, np.ptp(ball.samples, axis=0))

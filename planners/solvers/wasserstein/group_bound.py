@@ -1,152 +1,186 @@
-"""An upper bound from groups of samples, for problems that are too wide to branch on.
+"""An upper bound from groups of samples, which needs only best responses.
 
-The adversary breaks y if k = ⌈εH⌉ samples each lie within a distance b = θ/ε of failing. Deal q
-copies of every sample into q(k − 1) + 1 groups, and suppose that under every policy each group has
-such a sample. Fewer than k samples cannot be in all the groups, so no policy promises more than y.
-The least such y for one group is the value of a game. It is bounded by the best response to any
-mixture of the group's moved samples, which is an ordinary MDP.
+Split samples into K = ⌈εH⌉ disjoint groups. Give each group a distance b ≥ 0 and a unit vector u,
+move its samples by −bu, and mix them with weights q. Let U be the highest of the groups' best
+returns under these mixtures. For any policy, each group then has a moved sample whose return is at
+most U. If the distances fit the budget θH, the adversary can afford those K moves, so no policy
+promises more than U.
 
-Any dealing is valid, and the bound is its highest game. So groups exchange samples to lower that.
+With a fractional εH, the last group's sample is moved only in part, and its distance costs that
+part. With a radius of 0 there are ⌊εH⌋ + 1 groups, and no moves. Under nonnegative support a moved
+sample is cut off at zero, which only shortens its move.
+
+Any choice is valid, and the search lowers U. Multiplicative weights find each q, u follows the
+group's responses, and b levels the groups. In between, groups exchange samples.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.arrays import Array, Indices
-from planners.solvers.occupancies import policy_from
+from planners.arrays import TINY, Array
+from planners.solvers.best_response import best_response
 from planners.solvers.problem import Problem
-from planners.solvers.wasserstein.games import Games, Solved
-from planners.solvers.wasserstein.local_ascent import Incumbent, respond
+from planners.solvers.wasserstein.batch import Batch
+from planners.solvers.wasserstein.incumbent import Incumbent
 
-_EMPTY = -1
-# Few groups get more copies, which gives them more to exchange.
-_GROUPS_WANTED, _GROUPS_AN_EXCHANGE = 60, 64
-_LARGEST_GROUP, _SPARE_SLOTS = 40, 2
-_ASSIGNMENT_ROUNDS = 3
-_MOST_EXCHANGES_A_BOUND = 24
-_MOST_STATES, _MOST_ENTRIES = 600, 20_000_000
+_LARGEST_GROUP = 40
+# The most numbers in all groups' policies, and in their samples.
+_MOST_ENTRIES = 30_000_000
+# Rounds of multiplicative weights, each with its rate: for an exchange, and before a bound.
+_EXCHANGE_ROUNDS = 6, 0.3
+_BOUND_ROUNDS = (10, 0.5), (20, 0.25), (40, 0.12)
+# The exchanges between two bounds double from the first of these to the second.
+_FIRST_EXCHANGES, _MOST_EXCHANGES = 8, 64
+# About the share of its depth by which a sample lowers the value of the group that it joins.
+_GAIN = 0.1
+# How fast u turns towards the responses, as a share of the rate.
+_TURN = 0.3
+# The least weight with which a sample starts some rounds, as a share of an even weight.
+_LEAST_WEIGHT = 0.02
 
 
-def group_bounds(problem: Problem[Wasserstein], best: Incumbent) -> Iterator[float]:
-    """Yield proven bounds, and infinity after each exchange. A large MDP gets none."""
-    mdp = problem.mdp
-    entries = max(len(problem.ambiguity.samples), _GROUPS_WANTED * _LARGEST_GROUP) * mdp.n_pairs
-    if mdp.horizon or mdp.reachable.sum() > _MOST_STATES or entries > _MOST_ENTRIES:
+def groups_fit(problem: Problem[Wasserstein]) -> bool:
+    """Return whether the search for this bound fits in memory."""
+    mdp, ball = problem.mdp, problem.ambiguity
+    n_groups = len(ball.tail_weights(problem.epsilon))
+    return max(n_groups * mdp.n_pairs * (mdp.horizon or 1), ball.samples.size) <= _MOST_ENTRIES
+
+
+def group_bounds(problem: Problem[Wasserstein], best: Incumbent) -> Iterator[float | None]:
+    """Yield ever better bounds, and None after each exchange. A huge problem gets none."""
+    if not groups_fit(problem):
         return
-    groups, n_exchanges = Groups(problem, best), 1
+    groups, n_exchanges = Groups(problem, best), _FIRST_EXCHANGES
     while True:
-        yield from groups.bounds()
-        if groups.size == 1:
+        yield groups.bound()
+        if not groups.can_exchange:
             return
         for _ in range(n_exchanges):
             groups.exchange()
-            yield np.inf
-        n_exchanges = min(2 * n_exchanges, _MOST_EXCHANGES_A_BOUND)
+            yield None
+        n_exchanges = min(2 * n_exchanges, _MOST_EXCHANGES)
+
+
+class _Averages(NamedTuple):
+    """For each group, over some rounds: q and u, and the responses' ψ, known part and return."""
+
+    weights: Array
+    directions: Array
+    psi: Array
+    known: Array
+    values: Array
 
 
 class Groups:
+    """Each group has ``size`` slots. A slot is empty only if the samples do not divide evenly."""
+
     def __init__(self, problem: Problem[Wasserstein], best: Incumbent) -> None:
-        self._problem, self._rng = problem, np.random.default_rng(0)
-        mdp, ball = problem.mdp, problem.ambiguity
-        weights = ball.tail_weights(problem.epsilon)
-        self._reach, n_failing = ball.budget / weights.sum(), len(weights) - 1
-        self._games = Games(mdp, mdp.unchecked_occupancy(policy_from(mdp, np.zeros(mdp.n_pairs))))
-        order = np.argsort(ball.samples @ best.psi)[: _LARGEST_GROUP * len(weights)]
-        self._samples, self._direction = ball.samples[order], _unit(best.psi)
-        self._rewards = self._rewards_of(self._moved(self._samples, self._direction))
-
-        copies = max(_GROUPS_WANTED // n_failing, 1) if n_failing else 1
-        n_groups, dealt = copies * n_failing + 1, np.repeat(np.arange(len(order)), copies)
-        width = -(-len(dealt) // n_groups) + _SPARE_SLOTS
-        members = np.pad(dealt, (0, width * n_groups - len(dealt)), constant_values=_EMPTY)
-        members = members.reshape(width, n_groups)
+        self._problem, self._best, self._rng = problem, best, np.random.default_rng(0)
+        ball = problem.ambiguity
+        self._costs = ball.tail_weights(problem.epsilon)
+        n_groups = len(self._costs)
+        order = np.argsort(ball.samples @ best.psi)[: _LARGEST_GROUP * n_groups]
+        self.size = -(-len(order) // n_groups)
+        members = np.pad(order, (0, self.size * n_groups - len(order)), constant_values=-1)
+        members = members.reshape(self.size, n_groups)
         members[1::2] = members[1::2, ::-1]  # Back and forth, so that no group gets all the luck.
-        self._members = members.T.copy()
-        self._values: Array | None = None
-        self.size = n_groups
+        self._is_filled = members.T >= 0
+        #: (K, size, k).
+        self._samples = ball.samples[members.T]
+        self._weights = self._is_filled / self._is_filled.sum(axis=1, keepdims=True)
+        self._directions = np.tile(_unit(best.psi), (n_groups, 1))
+        self._distances = np.full(n_groups, ball.budget / self._costs.sum())
+        self._batch = Batch(problem.mdp, best.occupancy, n_groups)
 
-    def bounds(self) -> Iterator[float]:
-        """Yield bounds for the groups as they stand. The second aims at each one's best policy."""
-        problem, bounds, response = self._problem, np.full(self.size, np.inf), None
-        directions = np.tile(self._direction, (self.size, 1))
-        for done in range(2 if self._reach else 1):
-            points = self._moved(self._samples[_filled(self._members)], directions[:, None])
-            found = self._games.solve(self._rewards_of(points))
-            self._values = self._values if done else found.values
-            for group, mixture in enumerate(np.einsum("gn,gnk->gk", found.mixtures, points)):
-                if np.isfinite(mixture).all():
-                    response = respond(problem, problem.features.rewards(mixture), response)
-                    bounds[group] = min(bounds[group], response.bound)
-            yield float(bounds.max())
-            occupancies = np.zeros((self.size, problem.mdp.n_pairs))
-            occupancies[:, self._games.pairs] = np.nan_to_num(found.occupancies)
-            directions = _unit(problem.features.feature_expectations(occupancies))
+    @property
+    def can_exchange(self) -> bool:
+        return int(np.sum(self._is_filled.sum(axis=1) > 1)) > 1
+
+    def bound(self) -> float:
+        """Tune the groups as they stand, and return their proven bound."""
+        for n_rounds, rate in _BOUND_ROUNDS:
+            found = self._play(n_rounds, rate)
+            self._weights, self._directions = found.weights, found.directions
+        self._play(3, rate=0)  # The rough responses take a few calls to settle.
+        values = self._play(1, rate=0).values
+        self._level(values, np.linalg.norm(found.psi, axis=1))
+
+        problem, response, bound = self._problem, None, -np.inf
+        accuracy = max((values.max() - self._best.value) / 300, self._best.target_gap / 10)
+        moves = self._distances[:, None] * self._directions
+        for weights, samples, move in zip(self._weights, self._samples, moves, strict=True):
+            moved = samples - move
+            if problem.ambiguity.is_clipped:
+                moved = np.maximum(moved, 0)
+            reward = problem.features.rewards(weights @ moved / weights.sum())
+            response = best_response(problem.mdp, reward, accuracy, response or problem.start)
+            bound = max(bound, response.bound)
+        return bound
 
     def exchange(self) -> None:
-        """Take one slot's content from some groups, and deal those out again by an assignment."""
-        assert self._values is not None
-        rng, values = self._rng, self._values
-        ranks = np.argsort(np.argsort(-values)) / self.size
-        chosen = np.argsort(np.minimum(4 * ranks, 1) + rng.random(self.size))[:_GROUPS_AN_EXCHANGE]
-        slots = rng.integers(self._members.shape[1], size=len(chosen))
-        members, offered = self._members[chosen], self._members[chosen, slots]
-        members[np.arange(len(chosen)), slots] = _EMPTY
-        can_spare = members.max(axis=1) != _EMPTY
-        if can_spare.sum() < 2:
+        """Take a sample from each group, and deal those out again where they help most."""
+        groups = np.flatnonzero(self._is_filled.sum(axis=1) > 1)
+        slots = (self._rng.random(self._is_filled.shape) * self._is_filled).argmax(axis=1)[groups]
+        offered = self._samples[groups, slots]
+        self._is_filled[groups, slots] = False
+        found = self._play(*_EXCHANGE_ROUNDS)
+        self._weights, self._directions = found.weights, found.directions
+
+        shifts = found.known - self._distances * np.linalg.norm(found.psi, axis=1)
+        returns = found.psi[groups] @ offered.T + shifts[groups, None]
+        values = found.values[groups]
+        # The further a sample lies under a group's value, the more it would lower that value.
+        estimates = values[:, None] - _GAIN * np.maximum(values[:, None] - returns, 0)
+        # The assignment minimises a soft maximum of the groups' new values.
+        temperature = max(float(values.std()), 1e-3 * float(returns.std()), TINY)
+        costs = np.exp(np.maximum(estimates - values.max(), -50 * temperature) / temperature)
+        taken = scipy.optimize.linear_sum_assignment(costs)[1]
+        self._samples[groups, slots], self._is_filled[groups, slots] = offered[taken], True
+        self._weights[groups, slots] = 1 / self.size
+
+    def _play(self, n_rounds: int, rate: float) -> _Averages:
+        """Play multiplicative weights against the best responses."""
+        features, rounds = self._problem.features, []
+        weights = self._is_filled * np.maximum(self._weights, _LEAST_WEIGHT / self.size)
+        directions = self._directions
+        total_psi, total_directions = np.zeros((2, *directions.shape))
+        for _ in range(n_rounds):
+            weights = weights / weights.sum(axis=1, keepdims=True)
+            mixtures = (weights[:, None] @ self._samples)[:, 0]
+            mixtures -= self._distances[:, None] * directions
+            occupancies = self._batch.best_responses(features.rewards(mixtures))
+            psi = features.feature_expectations(occupancies)
+            known = features.known_part(occupancies)
+            total_psi += psi
+            total_directions += directions
+            directions = _unit(directions + _TURN * rate * _unit(psi))
+            rounds.append((weights, known, np.einsum("gk,gk->g", psi, mixtures) + known))
+
+            returns = (self._samples @ psi[..., None])[..., 0]
+            returns -= np.sum(weights * returns, axis=1, keepdims=True)
+            spread = max(float(np.sqrt(np.mean(returns[self._is_filled] ** 2))), TINY)
+            weights = weights * np.exp(-rate * np.clip(returns, -3 * spread, 3 * spread) / spread)
+        weights, known, values = (np.mean(each, axis=0) for each in zip(*rounds, strict=True))
+        return _Averages(weights, total_directions / n_rounds, total_psi / n_rounds, known, values)
+
+    def _level(self, values: Array, lengths: Array) -> None:
+        """Spend the budget on the highest groups. A distance b lowers a group by about b‖ψ‖."""
+        budget = self._problem.ambiguity.budget
+        if not budget or not lengths.any():
             return
-        chosen, members, slots, offered = (x[can_spare] for x in (chosen, members, slots, offered))
-        own, without = np.arange(len(chosen)), self._solved(members)
-
-        # How far a sample lies under a game's value hints at how much it would lower it.
-        depths = without.values[:, None] - without.occupancies @ self._rewards[offered].T
-        priorities = np.maximum(depths, 0) ** 1.5 * (offered != _EMPTY)
-        known = np.where(priorities > 0, np.nan, without.values[:, None])
-        known[own, own] = values[chosen]
-        for _ in range(_ASSIGNMENT_ROUNDS):
-            takes = _assignment(_estimated(known, without.values, priorities), values)
-            if not (new := np.flatnonzero(np.isnan(known[own, takes]))).size:
-                break
-            members[own, slots] = offered[takes]
-            known[new, takes[new]] = self._solved(members[new]).values
-        takes = _assignment(known, values)
-        self._members[chosen, slots], values[chosen] = offered[takes], known[own, takes]
-
-    def _solved(self, members: Indices) -> Solved:
-        return self._games.solve(self._rewards[_filled(members)])
-
-    def _moved(self, samples: Array, directions: Array) -> Array:
-        points = samples - self._reach * directions
-        return np.maximum(points, 0) if self._problem.ambiguity.is_clipped else points
-
-    def _rewards_of(self, points: Array) -> Array:
-        """Return the rewards of the games' pairs, in their units."""
-        rewards = self._problem.features.rewards(points.reshape(-1, points.shape[-1]))
-        return rewards[:, self._games.pairs].reshape(*points.shape[:-1], -1) / self._problem.unit
-
-
-def _estimated(known: Array, without: Array, priorities: Array) -> Array:
-    """Return each group's value with each sample: ``known``, or else from its past gains."""
-    is_known = ~np.isnan(known)
-    gains, typical = np.where(is_known, without[:, None] - known, 0), priorities.diagonal().mean()
-    slopes = gains.sum(axis=1) + gains.diagonal().mean()
-    slopes /= np.sum(priorities * is_known, axis=1) + typical + 1e-100
-    return np.where(is_known, known, without[:, None] - slopes[:, None] * priorities)
-
-
-def _assignment(table: Array, values: Array) -> Indices:
-    """Return the assignment with the least soft maximum. NaN bans an entry."""
-    temperature = 0.3 * max(float(values.std()), 0.003)
-    costs = np.exp(np.minimum((table - values.max()) / temperature, 20))
-    return scipy.optimize.linear_sum_assignment(np.nan_to_num(costs, nan=1e15))[1]
-
-
-def _filled(members: Indices) -> Indices:
-    """Fill each empty slot with one of the group's samples, which changes nothing."""
-    return np.where(members == _EMPTY, members.max(axis=1, keepdims=True), members)
+        lengths = np.maximum(lengths, 1e-3 * lengths.max())
+        unmoved = values + self._distances * lengths
+        order = np.argsort(-unmoved)
+        rates = (self._costs / lengths)[order]
+        level = np.max((np.cumsum(rates * unmoved[order]) - budget) / np.cumsum(rates))
+        distances = np.maximum(unmoved - level, 0) / lengths
+        # Rounding must not let the moves cost more than the budget.
+        self._distances = distances * budget / max(self._costs @ distances, budget)
 
 
 def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), TINY)

@@ -14,9 +14,10 @@ from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.arrays import Array, Indices, Mask, one_hot
 from planners.core.mdp import MDP
+from planners.solvers.mixture import Column
 from planners.solvers.occupancies import policy_from
 from planners.solvers.problem import Problem
-from planners.solvers.wasserstein.local_ascent import respond
+from planners.solvers.wasserstein.incumbent import respond
 from planners.solvers.wasserstein.space import Space
 
 MAX_DIMENSION = 48
@@ -43,9 +44,9 @@ class PolicySpace(Space):
         constants, slopes = self._halfspaces
         return (constants + x @ slopes.T).min(axis=1) > -1e-4
 
-    def occupancy_near(self, x: Array, floor: float) -> Array:
+    def column_near(self, x: Array, floor: float) -> Column:
         point = self.occupancy + self.flows[:, self.starts] @ np.where(self.merged, 0, x)
-        return self.mdp.unchecked_occupancy(policy_from(self.mdp, point))
+        return Column.of(self.mdp, policy_from(self.mdp, point))
 
     @cached_property
     def _halfspaces(self) -> tuple[Array, Array]:

@@ -5,44 +5,49 @@ than the largest return at a zᵢ. An ordinary MDP bounds each of those. A sampl
 its own policy gains over the incumbent. Each round spends the budget with the regrets in mind.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from planners.ambiguity import transport
 from planners.ambiguity.wasserstein import Wasserstein
-from planners.arrays import Array
-from planners.core.clock import seconds_left
+from planners.core.clock import require_time
 from planners.solvers.problem import Problem
-from planners.solvers.wasserstein.local_ascent import respond
+from planners.solvers.wasserstein.incumbent import Incumbent, respond
 
 _ROUNDS = 4
+# A regret of this share of the rewards' spread makes the bound worse than that of groups.
+_HOPELESS_REGRET = 0.3
 
 
-def sample_bound(problem: Problem[Wasserstein], occupancy: Array) -> float:
-    """Return a bound on every policy, from an attack that is aimed at ``occupancy``."""
-    ball = problem.ambiguity
+def sample_bounds(
+    problem: Problem[Wasserstein], best: Incumbent, may_give_up: bool = False
+) -> Iterator[float]:
+    """Yield bounds on every policy, from attacks that are aimed at the incumbent.
+
+    With ``may_give_up``, it stops as soon as a sample shows that they will be poor.
+    """
+    ball, features, psi = problem.ambiguity, problem.features, best.psi
     samples, weights = ball.samples, ball.tail_weights(problem.epsilon)
-    features, bound = problem.features, problem.trivial_bound()
-    psi, known = features.feature_expectations(occupancy), float(features.known_part(occupancy))
-    norm = float(np.linalg.norm(psi))
-    returns, regrets = samples @ psi + known, np.full(len(samples), np.nan)
+    norm, hopeless = float(np.linalg.norm(psi)), _HOPELESS_REGRET * problem.scale(best.occupancy)
+    returns, regrets = samples @ psi + best.known, np.full(len(samples), np.nan)
     start = respond(problem, features.rewards(samples.mean(axis=0)))
     for _ in range(_ROUNDS):
         tried = ~np.isnan(regrets)
-        estimates = returns + np.where(
-            tried, regrets, np.median(regrets[tried]) if tried.any() else 0
-        )
+        usual = np.median(regrets[tried]) if tried.any() else 0
+        estimates = returns + np.where(tried, regrets, usual)
         level = transport.water_level(estimates, weights, ball.budget * norm)
         highest = -np.inf
         for sample in transport.lowest(estimates, len(weights)):
-            if not seconds_left():
-                return bound
+            require_time()
             point = samples[sample] - max(estimates[sample] - level, 0) / (norm**2 or 1) * psi
             if ball.is_clipped:
                 point = np.maximum(point, 0)
-            best = respond(problem, features.rewards(point), start).bound
-            regrets[sample] = best - point @ psi - known
-            highest = max(highest, best)
-        bound = min(bound, highest)
-        if highest <= level + problem.target_gap(occupancy):
-            break
-    return bound
+            own = respond(problem, features.rewards(point), start).bound
+            regrets[sample] = own - point @ psi - best.known
+            highest = max(highest, own)
+            if may_give_up and highest > best.value + hopeless:
+                return
+        yield highest
+        if highest <= level + best.target_gap:
+            return

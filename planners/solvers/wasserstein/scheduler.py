@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.core.clock import OutOfTimeError, seconds_left, time_limit
 from planners.solvers.problem import Problem
-from planners.solvers.wasserstein.local_ascent import Incumbent
+from planners.solvers.wasserstein.incumbent import Incumbent
 
 #: Each step may improve the incumbent, and yields a proven bound, or else None.
 AnytimeSearch = Iterator[float | None]
@@ -51,10 +51,11 @@ class Scheduler:
             "limit of your own is used in full"
         )
 
-    def take_turn(self, search: AnytimeSearch, n_idle_steps: int) -> bool:
+    def take_turn(self, search: AnytimeSearch, n_idle_steps: int, weight: float = 1) -> bool:
         """Step ``search`` until it has long been of no use, and return whether it has more steps.
 
         Turns end by steps, so that a quick run is reproducible, or by time where steps are slow.
+        That time is multiplied by ``weight``.
         """
         began, n_idle = time.perf_counter(), 0
         seconds = seconds_left() / 4
@@ -73,7 +74,7 @@ class Scheduler:
             if has_closed or self._best.value - self._marked_value >= _USEFUL_GAIN * self._spread:
                 self._note_progress()
                 n_idle = 0
-            if min(time.perf_counter() - began, self._seconds_idle) > seconds:
+            if min(time.perf_counter() - began, self._seconds_idle) > weight * seconds:
                 break
         return True
 

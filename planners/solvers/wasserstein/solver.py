@@ -1,9 +1,9 @@
 """Wasserstein balls: maximise y such that the εH cheapest moves of samples to ψᵀw ≤ y cost θH.
 
 That form of the chance constraint is from Chen, Kuhn and Wiesemann (arXiv 1809.00210). It is not
-convex, so this is an anytime solver: local ascent and a first bound, then three searches in turn.
-Branch and bound can prove a policy optimal. Where it is slow, restarts improve the policy, and
-groups of samples lower the bound.
+convex, so this is an anytime solver. The graduated method gives a first policy, and then three
+searches take turns. Branch and bound can prove a policy optimal. Where it is slow, restarts improve
+the policy, and groups of samples lower the bound.
 """
 
 import math
@@ -13,29 +13,19 @@ import numpy as np
 
 from planners.ambiguity.wasserstein import Wasserstein
 from planners.core.clock import seconds_left, share_of_time
-from planners.solvers.feature_polytope import (
-    MAX_FEATURES,
-    FeaturePolytope,
-    has_few_features,
-    needs_polytope,
-)
 from planners.solvers.occupancies import without_noise
 from planners.solvers.policy_iteration import StationaryResponse
 from planners.solvers.problem import Problem, SolverResult
 from planners.solvers.reductions import fits_unrolled, solve_unrolled
 from planners.solvers.wasserstein.branch_and_bound import Search
+from planners.solvers.wasserstein.feature_polytope import MAX_FEATURES, has_few_features
 from planners.solvers.wasserstein.feature_space import feature_space
-from planners.solvers.wasserstein.group_bound import group_bounds
-from planners.solvers.wasserstein.local_ascent import (
-    Incumbent,
-    local_ascent,
-    respond,
-    starts,
-    worst_reward,
-)
+from planners.solvers.wasserstein.group_bound import group_bounds, groups_fit
+from planners.solvers.wasserstein.incumbent import Incumbent, respond
+from planners.solvers.wasserstein.pieces import N_STAGES
 from planners.solvers.wasserstein.policy_space import policy_space
 from planners.solvers.wasserstein.restarts import restarts
-from planners.solvers.wasserstein.sample_bound import sample_bound
+from planners.solvers.wasserstein.sample_bound import sample_bounds
 from planners.solvers.wasserstein.scheduler import AnytimeSearch, Scheduler
 from planners.solvers.wasserstein.space import Space
 
@@ -44,11 +34,12 @@ _HEAD_START = 200
 # An easier search aims to leave this share of the gap.
 _EASIER_GAP = 0.6
 # With this few features or coordinates, a proof is quick.
-_FEW_FEATURES, _FEW_COORDINATES = 4, 9
+_FEW_FEATURES, _FEW_COORDINATES = 5, 9
 # Actions share a coordinate if they lose by this many deviations.
 _MERGE_MARGIN = 0.5
 # The most of the time that is left which a starting point may take.
-_START_SHARE = 0.4
+_START_SHARE = 0.3
+_SAMPLE_BOUND_ROUNDS = 4
 # Up to this many states over all steps, the searches over stationary policies prove more.
 _MOST_UNROLLED_STATES = 599
 
@@ -65,33 +56,28 @@ def solve(problem: Problem[Wasserstein]) -> SolverResult:
         problem = replace(problem, ambiguity=ball.changed(support="full"))  # Zero is out of reach.
     best = _local_optimum(problem)
     bound, reason = _search(problem, best, wants_bound=True)
-    response = respond(problem, worst_reward(problem, best))
-    if isinstance(response, StationaryResponse):
+    policy = best.column.policy
+    if policy is None:
+        worst = problem.features.rewards(problem.ambiguity.gradient(best.psi, problem.epsilon))
+        response = respond(problem, worst)
+        assert isinstance(response, StationaryResponse)
         policy = without_noise(problem, best.occupancy, response)
-    else:
-        assert best.polytope is not None
-        policy = best.polytope.policy(best.polytope.weights_of(best.occupancy))
-    return SolverResult(policy, bound, "branch-and-bound", reason)
+    return SolverResult(np.asarray(policy, dtype=float), bound, "branch-and-bound", reason)
 
 
 def _local_optimum(problem: Problem[Wasserstein]) -> Incumbent:
-    polytope = None
-    if problem.ambiguity.is_clipped:
-        # Starting from the full-support optimum, the answer cannot be worse than it.
-        free = problem.with_full_support()
+    if not problem.ambiguity.is_clipped:
         with share_of_time(_START_SHARE):
-            found = _local_optimum(free)
-            _search(free, found, wants_bound=False)
-        polytope = found.polytope if problem.mdp.horizon else None  # Its policy is mixed there.
-    if polytope is None and needs_polytope(problem):
-        polytope = FeaturePolytope(problem)
-    points = starts(problem, polytope)
-    if problem.ambiguity.is_clipped:
-        points.insert(0, found.occupancy)
-    best = Incumbent(problem, points[0], polytope)
+            # With very few features, branch and bound finds the optimum sooner than stages would.
+            return Incumbent.graduated(problem, N_STAGES - 1 if _is_small(problem) else 0)
+    # Starting from the full-support optimum, the answer cannot be worse than it.
+    free = problem.with_full_support()
+    found = _local_optimum(free)
     with share_of_time(_START_SHARE):
-        for point in points:
-            best.offer(local_ascent(problem, point, best.polytope))
+        _search(free, found, wants_bound=False)
+    best = Incumbent(problem, found.column, found.solution)
+    with share_of_time(_START_SHARE):
+        best.climb()
     return best
 
 
@@ -104,35 +90,29 @@ def _search(problem: Problem[Wasserstein], best: Incumbent, wants_bound: bool) -
         scheduler = Scheduler(problem, best, problem.trivial_bound())
         scheduler.take_turn(restarts(problem, best), 1)
         return scheduler.bound, ""
-    # With very few features the search is quicker than the first bound would be.
-    is_small = best.polytope is not None and len(best.psi) <= _FEW_FEATURES
-    first = problem.trivial_bound() if is_small else sample_bound(problem, best.occupancy)
-    scheduler = Scheduler(problem, best, first)
+    is_small, has_polytope = _is_small(problem), _has_polytope(problem)
+    scheduler = Scheduler(problem, best, problem.trivial_bound())
+    if not is_small:  # Otherwise the whole proof is quicker than this first bound.
+        scheduler.take_turn(sample_bounds(problem, best, groups_fit(problem)), _SAMPLE_BOUND_ROUNDS)
     if scheduler.is_finished:
-        return first, ""
-    space = _space(problem, best, _MERGE_MARGIN, is_small)
-    proof_is_likely = scheduler.is_narrow or (
-        space is not None and len(space.limits) <= _FEW_COORDINATES
+        return scheduler.bound, scheduler.reason_to_stop
+    space = None if is_small else _policy_space(problem, best, _MERGE_MARGIN)
+    n_coordinates = min(
+        len(best.psi) + 1 if has_polytope else math.inf, len(space.limits) if space else math.inf
     )
-    proof, policies = (
-        _branch_and_bound(problem, best, scheduler, space, is_small),
-        restarts(problem, best),
-    )
-    groups = group_bounds(problem, best)
+    proof = _branch_and_bound(problem, best, scheduler, space, has_polytope)
+    policies, groups = restarts(problem, best), group_bounds(problem, best)
     # Each search with the steps of no use after which its turn ends. They double in each round.
-    searches: dict[AnytimeSearch, int] = {
-        proof: 2 * _HEAD_START if proof_is_likely else 8,
-        policies: 4,
-        groups: 100,
-    }
-    if not wants_bound:
+    searches: dict[AnytimeSearch, int] = {groups: 100, policies: 4, proof: 8}
+    is_likely = scheduler.is_narrow or n_coordinates <= _FEW_COORDINATES
+    if is_likely:  # A proof then comes first, and gets most of the time.
+        searches = {proof: 2 * _HEAD_START, policies: 1, groups: 10}
+    if is_small or not wants_bound:
         del searches[groups]
     while not scheduler.is_finished:
         for search, n_steps in list(searches.items()):
-            if search is groups and scheduler.is_narrow and proof in searches:
-                continue
             searches[search] = 2 * n_steps
-            if not scheduler.take_turn(search, n_steps):
+            if not scheduler.take_turn(search, n_steps, 3 if is_likely and search is proof else 1):
                 del searches[search]
         # Only branch and bound ever ends by itself.
         is_endless = math.isinf(seconds_left()) and proof not in searches
@@ -141,16 +121,27 @@ def _search(problem: Problem[Wasserstein], best: Incumbent, wants_bound: bool) -
     return scheduler.bound, scheduler.reason_to_stop
 
 
-def _space(
-    problem: Problem[Wasserstein], best: Incumbent, merge_margin: float, is_small: bool
-) -> Space | None:
-    """Return whichever coordinates are fewer, of the policy's and the features'."""
+def _has_polytope(problem: Problem[Wasserstein]) -> bool:
+    """Return whether branch and bound can work on the feature expectations."""
     if problem.mdp.horizon is not None:
-        return feature_space(problem, best) if len(best.psi) <= MAX_FEATURES else None
-    space = None if is_small else policy_space(problem, best.occupancy, merge_margin)
-    if best.polytope is not None and (space is None or len(space.limits) > len(best.psi)):
-        return feature_space(problem, best)
-    return space
+        return problem.ambiguity.samples.shape[1] <= MAX_FEATURES
+    return has_few_features(problem)
+
+
+def _is_small(problem: Problem[Wasserstein]) -> bool:
+    is_short = problem.ambiguity.samples.shape[1] <= _FEW_FEATURES
+    return is_short and problem.wants_proof and _has_polytope(problem)
+
+
+def _policy_space(
+    problem: Problem[Wasserstein], best: Incumbent, merge_margin: float
+) -> Space | None:
+    """Return the policy's coordinates, unless there are none or the features' are fewer."""
+    if problem.mdp.horizon is not None:
+        return None
+    space = policy_space(problem, best.occupancy, merge_margin)
+    is_larger = space and has_few_features(problem) and len(space.limits) > len(best.psi)
+    return None if is_larger else space
 
 
 def _branch_and_bound(
@@ -158,13 +149,16 @@ def _branch_and_bound(
     best: Incumbent,
     scheduler: Scheduler,
     space: Space | None,
-    is_small: bool,
+    has_polytope: bool,
 ) -> AnytimeSearch:
     """Step branch and bound. If merged actions get it stuck, start again with none merged."""
+    if space is not None and space.merged.any():
+        yield from _branch(problem, space, best, scheduler)
+        space = _policy_space(problem, best, np.inf)
+    if space is None and has_polytope:
+        space = feature_space(problem, best)
     if space is not None:
         yield from _branch(problem, space, best, scheduler)
-        if space.merged.any() and (unmerged := _space(problem, best, np.inf, is_small)):
-            yield from _branch(problem, unmerged, best, scheduler)
 
 
 def _branch(

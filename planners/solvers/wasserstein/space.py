@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planners.arrays import Array, Indices, Mask
+from planners.solvers.mixture import Column
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,8 @@ class Space(ABC):
         """Return which points, each the rough optimum of a box, are about feasible."""
 
     @abstractmethod
-    def occupancy_near(self, x: Array, floor: float) -> Array | None:
-        """Return a policy's occupancy at or near x, or perhaps None if it is under ``floor``."""
+    def column_near(self, x: Array, floor: float) -> Column | None:
+        """Return a policy at or near x, or perhaps None if it is under ``floor``."""
 
     def largest(self, slopes: Array) -> Array:
         """Reduce slopes along the columns to the largest along each coordinate."""

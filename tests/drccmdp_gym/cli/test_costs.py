@@ -53,7 +53,7 @@ def test_compare_says_who_kept_the_budget(cli, flags):
     assert status == 0
     text = " ".join(text.split())
     assert text.startswith("The budget of 4 held for expectation and wasserstein.")
-    assert "Not given the budget: wasserstein." in text
+    assert "Not given the budget" not in text
     assert "none held out" in text
 
 
@@ -63,7 +63,6 @@ def test_compare_says_who_kept_the_budget(cli, flags):
         ("plan", [], "--budget 1", "needs --cost-samples"),
         ("plan", ["cost-samples"], "", "needs --budget"),
         ("plan", ["cost-samples"], "--budget -1", "The best limit that can be kept"),
-        ("plan", ["cost-samples"], "--budget 1 --cost-ambiguity wasserstein", "Wasserstein"),
         ("plan", ["samples"], "--min-mean 4 --calibrate", "does not go with --calibrate"),
         ("compare", ["samples"], "--budget 1", "reports none"),
         ("compare", ["samples", "cost-samples"], "", "needs --budget"),

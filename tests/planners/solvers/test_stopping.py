@@ -47,7 +47,7 @@ def test_a_program_solved_in_another_process_gives_the_same_plan(monkeypatch):
 def test_krylov_solves_agree_with_factorisation(monkeypatch):
     rng = np.random.default_rng(0)
     mdp, mean = sparse_mdp(rng, 1200, 2, 0.999, n_successors=2), rng.random(2400)
-    monkeypatch.setattr(markov, "_sweep", lambda *_: (None, 0))
+    monkeypatch.setattr(markov, "_sweep", lambda *_: None)
     factorised = [plan(mdp, each) for each in (Expectation(mean), KnownMoments(mean, 1))]
     monkeypatch.setattr(markov.Chain, "_factorisation_seconds", 1e3)
     monkeypatch.setattr(markov.Chain, "_factorised", None)

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 
 from planners import Wasserstein, plan
+from planners.solvers.mixture import Column
 from planners.solvers.wasserstein import branch_and_bound
 from planners.solvers.wasserstein.boxes import Boxes
 from planners.solvers.wasserstein.cuts import best_cut, surviving_part
-from planners.solvers.wasserstein.local_ascent import Incumbent
+from planners.solvers.wasserstein.incumbent import Incumbent
 from planners.solvers.wasserstein.policy_space import policy_space
 from planners.solvers.wasserstein.relaxation import Relaxation
-from planners.solvers.wasserstein.sample_bound import sample_bound
+from planners.solvers.wasserstein.sample_bound import sample_bounds
 from tests.instances import one_state, random_policy, seeds
 from tests.oracles import brute_force, wasserstein_guarantees
 from tests.planners.solvers.wasserstein.instances import problem_for, small_instance
@@ -50,7 +51,7 @@ def test_no_cut_removes_a_policy_that_reaches_the_level(seed, support):
     problem, rng = problem_for(*small_instance(seed), support), np.random.default_rng(seed)
     first, second = (problem.mdp.occupancy(random_policy(rng, problem.mdp)).ravel() for _ in "ab")
     best = plan(problem.mdp, problem.ambiguity, problem.epsilon, tolerance=1e-3).value
-    assert sample_bound(problem, first) >= best - 1e-9
+    assert min(sample_bounds(problem, Incumbent(problem, Column(first)))) >= best - 1e-9
     for merge_margin in (0, np.inf):
         if (space := policy_space(problem, first, merge_margin)) is not None:
             assert_cuts_keep(problem, space, second, rng)
@@ -73,10 +74,10 @@ def test_cuts_hold_with_merged_actions_and_settled_samples(support, radius):
 
 @pytest.mark.parametrize("seed", seeds(3, 30))
 def test_the_search_alone_finds_the_optimum_from_a_poor_start(seed, monkeypatch):
-    monkeypatch.setattr(branch_and_bound, "refine_by_socp", lambda *_: None)
+    monkeypatch.setattr(Incumbent, "climb", lambda _: None)
     problem = problem_for(*small_instance(seed), "full")
     start = problem.mdp.occupancy(random_policy(np.random.default_rng(seed), problem.mdp)).ravel()
-    best, space = Incumbent(problem, start), policy_space(problem, start, np.inf)
+    best, space = Incumbent(problem, Column(start)), policy_space(problem, start, np.inf)
     if space is not None:
         search = branch_and_bound.Search(problem, space, best, gap=1e-3)
         while not search.is_proven:
@@ -93,7 +94,7 @@ def test_a_level_that_a_policy_reaches_is_never_proven(seed, support, monkeypatc
     unit = 10.0 ** (4 * (seed % 3 - 1))
     problem = problem_for(mdp, unit * samples[:12], unit * radius, epsilon, support)
     good = plan(mdp, problem.ambiguity, epsilon, tolerance=1e-3)
-    frozen, gap = Incumbent(problem, good.occupancy.ravel()), 1e-7 * unit
+    frozen, gap = Incumbent(problem, Column(good.occupancy.ravel())), 1e-7 * unit
     frozen.value -= 2 * gap
     monkeypatch.setattr(frozen, "offer", lambda _: False)
     space = policy_space(problem, good.occupancy.ravel(), np.inf)

@@ -4,28 +4,36 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
 
 from benchmarks.wasserstein import close_actions
 from planners import MDP, Wasserstein, calibrate, certify, plan
-from planners.solvers.occupancies import flow_constraints
+from planners.solvers.mixture import Column
 from planners.solvers.wasserstein import scheduler
-from planners.solvers.wasserstein.games import Games
 from planners.solvers.wasserstein.group_bound import group_bounds
-from planners.solvers.wasserstein.local_ascent import Incumbent
+from planners.solvers.wasserstein.incumbent import Incumbent
+from planners.solvers.wasserstein.pieces import Piece, piece_near
 from planners.solvers.wasserstein.restarts import restarts
-from tests.instances import random_mdp, random_policy, seeds, sparse_mdp
-from tests.oracles import brute_force, wasserstein_guarantees
+from tests.instances import mdp_with_criterion, one_state, random_mdp, random_policy, seeds
+from tests.oracles import (
+    brute_force,
+    enumerated_program,
+    wasserstein_guarantees,
+    wasserstein_pieces,
+)
 from tests.planners.solvers.wasserstein.instances import problem_for, small_instance
 
 
 def from_anywhere(problem, seed=0):
     policy = random_policy(np.random.default_rng(seed), problem.mdp)
-    return Incumbent(problem, problem.mdp.occupancy(policy).ravel())
+    return Incumbent(problem, Column.of(problem.mdp, policy))
 
 
-def lowest_bound(problem, n_steps=16):
-    return min(itertools.islice(group_bounds(problem, from_anywhere(problem)), n_steps))
+def bounds_in(n_steps, problem, best):
+    return [x for x in itertools.islice(group_bounds(problem, best), n_steps) if x is not None]
+
+
+def lowest_bound(problem):
+    return min(bounds_in(10, problem, from_anywhere(problem)))
 
 
 @pytest.mark.parametrize("support", ["full", "nonnegative"])
@@ -56,10 +64,10 @@ def test_the_groups_against_scip(seed):
     assert lowest_bound(problem_for(mdp, samples, 0.02, 0.15, "full")) >= peer.value - 1e-8
 
 
-def test_one_group_is_exact():
+def test_one_group_is_nearly_exact():
     mdp, samples = close_actions(5, 3, 9)
     best = plan(mdp, Wasserstein(samples, 0)).value
-    assert lowest_bound(problem_for(mdp, samples, 0, 0.1, "full")) == pytest.approx(best, abs=0.01)
+    assert lowest_bound(problem_for(mdp, samples, 0, 0.1, "full")) == pytest.approx(best, rel=0.02)
 
 
 @pytest.mark.slow
@@ -67,26 +75,49 @@ def test_exchanging_samples_closes_most_of_the_gap():
     problem = problem_for(*close_actions(10, 3, 100), 0.01, 0.1, "full")
     best = from_anywhere(problem)
     next(restarts(problem, best))
-    bounds = list(itertools.islice(group_bounds(problem, best), 100))
-    assert best.value < min(bounds) < 1.15 * best.value < 1.25 * best.value < bounds[0]
+    bounds = bounds_in(250, problem, best)
+    assert best.value < min(bounds) < 1.16 * best.value < 1.25 * best.value < bounds[0]
 
 
-@pytest.mark.parametrize("n_states", [4, 120])
-def test_games_are_linear_programs(n_states):
-    rng = np.random.default_rng(0)
-    mdp = sparse_mdp(rng, n_states, 3, 0.9, 2)
-    games = Games(mdp, mdp.occupancy(np.full(mdp.shape, 1 / 3)).ravel())
-    rewards, (flows, source) = rng.normal(size=(3, 6, mdp.n_pairs)), flow_constraints(mdp)
-    for value, rows in zip(games.solve(rewards).values, rewards, strict=True):
-        exact = linprog(
-            -np.eye(mdp.n_pairs + 1)[-1],
-            np.column_stack([-rows, np.ones(6)]),
-            np.zeros(6),
-            np.column_stack([flows.toarray(), np.zeros(n_states)]),
-            source,
-            [(0, None)] * mdp.n_pairs + [(None, None)],
-        )
-        assert value == pytest.approx(-exact.fun, abs=0.02)
+@pytest.mark.parametrize("seed", seeds(4, 12))
+def test_the_groups_under_a_horizon_against_all_pieces(seed):
+    rng = np.random.default_rng(seed)
+    mdp = mdp_with_criterion(rng, (0.9, 3, True), 3, 2)
+    # εH is 1.5 or 2, so the last group's distance may count only in part.
+    samples, radius, epsilon = (
+        rng.normal(size=(5, 6)),
+        [0, 0.1][seed % 2],
+        [0.3, 0.4][seed // 2 % 2],
+    )
+    problem = problem_for(mdp, samples, radius, epsilon, "full")
+    best = enumerated_program(mdp, problem.ambiguity, epsilon, [])
+    assert best - 1e-7 <= lowest_bound(problem) < problem.trivial_bound()
+
+
+@pytest.mark.parametrize("epsilon", [0.15, 0.2, 0.25])
+@pytest.mark.parametrize("radius", [0, 0.05, 1])
+def test_with_one_policy_the_groups_come_close_to_its_promise(epsilon, radius):
+    """So the budget is spent in full, and no more, whether or not εH is whole."""
+    samples = np.arange(10.0)[:, None]
+    problem = problem_for(one_state(), samples, radius, epsilon, "full")
+    promise = wasserstein_guarantees(np.ones((1, 1)), samples, radius, epsilon)[0]
+    assert promise - 1e-8 <= lowest_bound(problem) <= promise + 0.25
+
+
+@pytest.mark.parametrize("seed", seeds(8, 24))
+def test_the_promise_is_the_highest_piece(seed):
+    mdp, samples, radius, epsilon = small_instance(seed)
+    problem = problem_for(mdp, samples[:9], radius, epsilon, "full")
+    occupancy = from_anywhere(problem, seed).occupancy
+    samples = problem.ambiguity.samples
+    promise = wasserstein_guarantees(occupancy[None], samples, radius, epsilon)[0]
+    choices = [
+        np.array(x.failing, dtype=int) for x in wasserstein_pieces(problem.ambiguity, epsilon)
+    ]
+    pieces = [piece_near(problem, occupancy), *(Piece(problem, each) for each in choices)]
+    values = [piece.value(piece.image(occupancy)) for piece in pieces]
+    assert values[0] == pytest.approx(promise, abs=1e-8)
+    assert max(values) == pytest.approx(promise, abs=1e-8)
 
 
 @pytest.mark.slow

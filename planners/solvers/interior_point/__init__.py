@@ -1,0 +1,1 @@
+"""Our interior-point method for the whole program, which uses the structure of an MDP."""

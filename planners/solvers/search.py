@@ -1,0 +1,142 @@
+"""The default solver: a level for each set, their best approximation, and a bound on the truth."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from planners.ambiguity.base import AmbiguitySet
+from planners.ambiguity.cone import ConeSet
+from planners.ambiguity.cvar import SampleCVaR
+from planners.ambiguity.elliptical import Expectation
+from planners.ambiguity.moments import MomentSet
+from planners.ambiguity.wasserstein import Wasserstein
+from planners.core.clock import seconds_left, share_of_time
+from planners.core.features import FeatureMap
+from planners.errors import NoGuaranteeError
+from planners.solvers.approximation import best_approximation
+from planners.solvers.concave import Solution
+from planners.solvers.conic_level import cone_level, cvar_level
+from planners.solvers.gradient_level import GradientLevel
+from planners.solvers.levels import Level
+from planners.solvers.nonnegative_moments import FullSupportLevel
+from planners.solvers.presolve import NO_CLOSER, OUT_OF_TIME, solve_with_presolve
+from planners.solvers.problem import (
+    Keeping,
+    Problem,
+    ProvenInfeasibleError,
+    SolverResult,
+    report_nothing,
+)
+from planners.solvers.wasserstein import solver as wasserstein
+from planners.solvers.wasserstein.pieces import Piece
+
+#: (family, support) -> what makes a problem's first level.
+_LEVELS: dict[tuple[type, str], Callable[[Problem], Level]] = {
+    (ConeSet, "full"): cone_level,
+    (MomentSet, "nonnegative"): FullSupportLevel,
+    (SampleCVaR, "full"): cvar_level,
+    (Wasserstein, "full"): Piece,
+    (Wasserstein, "nonnegative"): Piece,
+}
+# The share of the time that approximations may take. The rest is for the bound.
+_SEARCH_SHARE = 0.6
+_RESTARTS = 20
+
+
+def level_maker(ambiguity: AmbiguitySet) -> Callable[[Problem], Level]:
+    """Return what makes the level of the set's family, or else that of any concave promise."""
+    support = getattr(ambiguity, "support", "full")
+    for family in type(ambiguity).__mro__:
+        if maker := _LEVELS.get((family, support)):
+            return maker
+    if not ambiguity.is_concave or type(ambiguity).gradient is AmbiguitySet.gradient:
+        raise ValueError(
+            f"no solver handles {type(ambiguity).__name__} with {support} support. If its promise "
+            "is the least return over a set of reward vectors, give it is_concave = True and a "
+            "method gradient(psi, epsilon) that returns the worst of them. certify works without"
+        )
+    return GradientLevel
+
+
+def solve(problem: Problem) -> SolverResult:
+    """Solve a presolved problem.
+
+    Raises:
+        ProvenInfeasibleError: If it is proven that no policy keeps the floors.
+        NoGuaranteeError: If none was found that does.
+    """
+    if isinstance(problem.ambiguity, Wasserstein) and not problem.floors:
+        return wasserstein.solve(problem)  # It adds a global search to what follows.
+    problems = [problem, *(floor.problem for floor in problem.floors)]
+    levels = [level_maker(each.ambiguity)(each) for each in problems]
+    with share_of_time(1 if all(level.is_exact for level in levels) else _SEARCH_SHARE):
+        found = best_approximation(problem, levels, n_restarts=_RESTARTS * problem.wants_proof)
+    if not found.is_feasible:
+        raise _failure(problem, found)
+    bound = _true_bound(found, problem.wants_proof)
+    if not problem.floors:
+        return SolverResult(found.policy(), bound, found.method)
+    return SolverResult(found.policy(), bound, found.method, keeping=_keeping(problem, found))
+
+
+def _true_bound(found: Solution, may_search: bool = True) -> float:
+    """Return the Lagrangian bound of a solution's dual, for the promises themselves.
+
+    A promise that is concave gives way to a linear function above it. Each of the n others gets a
+    problem of its own, with known rewards that make the n problems add up to the Lagrangian.
+    """
+    if all(level.is_exact for level in found.goal.levels):
+        return found.bound
+    first = found.goal.levels[0].problem
+    total, nonconcave = np.zeros(first.mdp.n_pairs), []
+    for level, price, attack in zip(found.goal.levels, *found.dual, strict=True):
+        # A price that is only noise would cost a search. Zero is as valid a price.
+        if price * level.unit > 1e-7 * found.goal.unit:
+            reward = level.majorant(attack)
+            if reward is None:
+                reward = level.reward(attack)
+                nonconcave.append((level.problem, price, reward))
+            total += price * reward
+    if not nonconcave:
+        plain = first.mdp.changed(feature_map=FeatureMap())
+        return _upper_bound(Problem(plain, Expectation(total), 0.5, first.tolerance / 10))
+    if not may_search:
+        return np.inf
+    bound = 0.0
+    for number, (own, price, reward) in enumerate(nonconcave):
+        known = own.mdp.known_rewards + total / (len(nonconcave) * price) - reward
+        mdp = own.mdp.changed(feature_map=FeatureMap(own.mdp.features, known))
+        with share_of_time(1 / (len(nonconcave) - number)):
+            bound += price * _upper_bound(replace(own, mdp=mdp, floors=(), report=report_nothing))
+    return bound
+
+
+def _upper_bound(problem: Problem) -> float:
+    return solve_with_presolve(solve, problem).upper_bound
+
+
+def _keeping(problem: Problem, found: Solution) -> Keeping:
+    units = np.array([floor.problem.unit for floor in problem.floors])
+    slacks = np.array([floor.slack(found.occupancy) for floor in problem.floors])
+    # By complementary slackness, the smaller of a floor's slack and its price is zero.
+    prices = found.dual.prices[1:]
+    prices = np.where(prices * units / problem.unit > slacks / units, prices, 0)
+    return Keeping(found.safe_policy(), prices, found.goal.allowances * units)
+
+
+def _failure(problem: Problem, found: Solution) -> Exception:
+    """Return the error for a search in which no policy kept the floors."""
+    goal, rounding = found.goal, max(floor.rounding for floor in problem.floors)
+    is_phase_one = not goal.floors
+    if is_phase_one and found.bound < 0 and _true_bound(found) < -goal.unit * rounding / 4:
+        return ProvenInfeasibleError(found.dual.prices * [level.unit for level in goal.levels])
+    return none_found(is_out_of_time=not seconds_left())
+
+
+def none_found(is_out_of_time: bool) -> NoGuaranteeError:
+    return NoGuaranteeError(
+        "the search for a policy that keeps the constraints stopped because "
+        f"{OUT_OF_TIME if is_out_of_time else NO_CLOSER}. There may be one. Loosen the limits, or "
+        "raise time_limit"
+    )
