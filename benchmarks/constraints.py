@@ -5,35 +5,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-import cvxpy as cp
 import gymnasium as gym
 import numpy as np
-from scipy import sparse
 
+from benchmarks import whole_program
 from benchmarks.cone import random_mdp
 from benchmarks.harness import Row, agree, duration, machine, processor_time, race, ratio_row
 from drccmdp_gym import mdp_from_env
 from planners import MDP, Constraint, Gaussian, KnownMoments, plan
-
-
-def _whole_program(mdp: MDP, rewards: Gaussian, limit: Constraint) -> float:
-    """The promise, from one occupancy for each step. The noise must be independent."""
-    steps, costs = mdp.horizon, limit.ambiguity
-    leaving = sparse.kron(sparse.eye(mdp.n_states), np.ones((1, mdp.n_actions)))
-    flows = sparse.kron(sparse.eye(steps), leaving)
-    flows -= sparse.kron(sparse.eye(steps, k=-1), mdp.transitions.T)
-    by_step, total = cp.Variable(steps * mdp.n_pairs, nonneg=True), cp.Variable(mdp.n_pairs)
-
-    def margin(ambiguity: Gaussian, epsilon: float) -> cp.Expression:
-        return ambiguity.kappa(epsilon) * cp.norm(cp.multiply(ambiguity.deviations, total))
-
-    constraints = [
-        flows @ by_step == np.pad(mdp.initial, (0, (steps - 1) * mdp.n_states)),
-        total == sparse.kron(np.ones((1, steps)), sparse.eye(mdp.n_pairs)) @ by_step,
-        costs.mean @ total + margin(costs, limit.epsilon) <= limit.at_most,
-    ]
-    objective = cp.Maximize(rewards.mean @ total - margin(rewards, 0.1))
-    return cp.Problem(objective, constraints).solve(cp.CLARABEL)
 
 
 def lake() -> Iterator[Row]:
@@ -49,9 +28,7 @@ def lake() -> Iterator[Row]:
     [(ours, result)] = race(
         partial(plan, mdp, rewards, constraints=[limit]), repeats=3, clock=processor_time
     )
-    [(peer, value)] = race(
-        partial(_whole_program, mdp, rewards, limit), repeats=1, clock=processor_time
-    )
+    peer, value = whole_program.solve(mdp, rewards, [limit])
     agree(result.status == "optimal" and abs(result.value - value) < 1e-4, f"{result} and {value}")
     yield ratio_row("8x8 lake, 100 steps, against Clarabel", ours, peer, 10)
 

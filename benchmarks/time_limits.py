@@ -7,14 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.harness import Row, duration, machine, timed
+from benchmarks.sweep import Case, instance
 from benchmarks.wasserstein import close_actions, machine_samples
 from planners import (
     MDP,
     AmbiguitySet,
     BoundedCovariance,
     BoundedMoments,
+    Constraint,
     Expectation,
     KnownMoments,
+    NoGuaranteeError,
     SampleCVaR,
     Wasserstein,
     plan,
@@ -80,14 +83,38 @@ def _sample_sets() -> Instances:
         yield f"nonnegative Wasserstein, {name}", mdp, Wasserstein(samples, 10, "nonnegative")
 
 
+def _constrained() -> Iterator[tuple[str, MDP, AmbiguitySet, list[Constraint]]]:
+    for case in (
+        Case(0.9, 100_000, "variances", 0.3, 10),
+        Case("ends", 100_000, "variances", 0.3, 10),
+        Case(50, 5_000, "variances", 0.3, 10),
+        Case(0.9, 3_000, "cvar", 0.3, 10),
+        Case(30, 300, "factors", 3, 10),
+    ):
+        yield str(case), *instance(case)
+
+
+def _status(mdp: MDP, ambiguity: AmbiguitySet, limits: list[Constraint], seconds: float) -> str:
+    try:
+        return plan(mdp, ambiguity, constraints=limits, time_limit=seconds).status
+    except NoGuaranteeError:
+        return "no policy yet"
+
+
+def _rows(name: str, mdp: MDP, ambiguity: AmbiguitySet, limits: list[Constraint]) -> Iterator[Row]:
+    for limit in _LIMITS:
+        seconds, status = timed(partial(_status, mdp, ambiguity, limits, limit))
+        allowed = limit + max(0.2 * limit, 0.5)
+        outcome, target = f"{seconds / limit:.2f}× the limit, {status}", f"stop by {allowed:g} s"
+        yield Row(name, duration(seconds), f"{limit} s", outcome, target, seconds <= allowed)
+
+
 def overruns() -> Iterator[Row]:
     for instances in (_slow_chains, _nonnegative_moments, _sample_sets):
         for name, mdp, ambiguity in instances():
-            for limit in _LIMITS:
-                seconds, result = timed(partial(plan, mdp, ambiguity, time_limit=limit))
-                allowed = limit + max(0.2 * limit, 0.5)
-                outcome = f"{seconds / limit:.2f}× the limit, {result.status}"
-                target = f"stop by {allowed:g} s"
-                yield Row(
-                    name, duration(seconds), f"{limit} s", outcome, target, seconds <= allowed
-                )
+            yield from _rows(name, mdp, ambiguity, [])
+
+
+def with_constraints() -> Iterator[Row]:
+    for arguments in _constrained():
+        yield from _rows(*arguments)

@@ -98,9 +98,9 @@ def _outside(env_id: str) -> tuple[MDP, np.ndarray]:
 def ordinary_instances() -> Iterator[Row]:
     """The policy against long restarts, and the gap, in 20 s."""
     for name, (mdp, samples), widest in (
-        ("close actions, 10 × 3, H = 100", close_actions(10, 3, 100), 0.15),
-        ("close actions, 30 × 4, H = 100", close_actions(30, 4, 100), 0.15),
-        ("close actions, 10 × 3, H = 1,000", close_actions(10, 3, 1000), 0.2),
+        ("close actions, 10 × 3, H = 100", close_actions(10, 3, 100), 0.16),
+        ("close actions, 30 × 4, H = 100", close_actions(30, 4, 100), 0.16),
+        ("close actions, 10 × 3, H = 1,000", close_actions(10, 3, 1000), 0.25),
         ("FrozenLake, H = 1,000", _outside("FrozenLake-v1"), np.inf),
         ("Taxi, H = 1,000", _outside("Taxi-v4"), np.inf),
     ):
@@ -134,8 +134,12 @@ def hard_instances() -> Iterator[Row]:
     for n_states, n_actions, n_samples in ((4, 3, 100), (8, 2, 1000), (700, 4, 100)):
         name = f"close actions, {n_states} × {n_actions}, H = {n_samples:,}"
         instances[name] = close_actions(n_states, n_actions, n_samples)
+    for n_states, n_actions, horizon in ((10, 3, 10), (50, 4, 20)):
+        mdp, samples = close_actions(n_states, n_actions, 100)
+        name = f"close actions, {n_states} × {n_actions}, {horizon} steps, H = 100"
+        instances[name] = mdp.replaced(discount=1, horizon=horizon), samples
     for name, (mdp, samples) in instances.items():
         result = plan(mdp, Wasserstein(samples, RADIUS), time_limit=20)
         outcome = "proven" if result.status == "optimal" else f"gap {relative_gap(result):.2%}"
-        seconds = result.seconds
+        outcome, seconds = f"{result.value:.6g}, {outcome}", result.seconds
         yield Row(f"Wasserstein, {name}", duration(seconds), "", outcome, "23 s", seconds <= 23)

@@ -3,6 +3,7 @@
 import base64
 import json
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -154,7 +155,7 @@ def test_a_plan_of_version_2_opens_whole(file):
     assert opened.labels == (tuple(stored["states"]), tuple(stored["actions"]))
 
 
-def test_the_changelog_opens_with_the_version_of_both_packages():
+def test_the_changelogs_newest_version_is_that_of_both_packages():
     changelog = (Path(__file__).parents[2] / "CHANGELOG.md").read_text("utf-8")
-    newest = next(line for line in changelog.splitlines() if line.startswith("## "))
+    newest = next(line for line in changelog.splitlines() if re.match(r"## \d", line))
     assert newest[3:] == planners.__version__ == drccmdp_gym.__version__
