@@ -27,7 +27,7 @@ class MemoryCheck:
 
     def __init__(self, player: Player) -> None:
         self._player = player
-        self._generators = generators_among(reachable([player.actor.users_code(), player.env]))
+        self._users_objects = list(reachable([player.actor.users_code(), player.env]))
         criterion = model_of(player.env).criterion
         self._max_steps = steps_to_follow(criterion)
         if not (ends_by_itself(criterion) or player.limits.kept):
@@ -44,9 +44,11 @@ class MemoryCheck:
 
     def _play(self, max_steps: int) -> Episode:
         rng = np.random.default_rng(0)
-        with self._player.session(rng) as session, rewinding(self._generators):
-            reseed(self._generators, rng)
-            return session.play([None], max_steps, digest)[0]
+        with self._player.session(rng) as session:
+            generators = generators_among(self._users_objects)
+            with rewinding(generators):
+                reseed(generators, rng)
+                return session.play([None], max_steps, digest)[0]
 
 
 def _acts_otherwise(first: Episode, second: Episode) -> bool:

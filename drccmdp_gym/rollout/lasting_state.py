@@ -49,6 +49,16 @@ def rewinding(generators: Iterable[Generator]) -> Iterator[None]:
 
 
 @contextmanager
+def keeping_space_generators(objects: Iterable[object]) -> Iterator[None]:
+    """Afterwards each space has the generator that it has now, or none. Asking for one makes it."""
+    with ExitStack() as stack:
+        for each in objects:
+            if isinstance(each, gym.Space):
+                stack.callback(vars(each).update, _np_random=vars(each).get("_np_random"))
+        yield
+
+
+@contextmanager
 def keeping_statistics(env: gym.Env) -> Iterator[None]:
     """Afterwards, Gymnasium's normalising wrappers forget what they have learned meanwhile."""
     with ExitStack() as stack:

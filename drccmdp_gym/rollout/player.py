@@ -13,6 +13,7 @@ from drccmdp_gym.rollout.copying import CannotCopyError, copy_env, make_independ
 from drccmdp_gym.rollout.lasting_state import (
     Generator,
     generators_among,
+    keeping_space_generators,
     keeping_statistics,
     reseed,
     rewinding,
@@ -88,6 +89,7 @@ class Player:
         """Environments that are ready to play, with their random draws seeded from ``rng``."""
         with ExitStack() as stack:
             stack.enter_context(private_global_state(int(rng.integers(2**31))))
+            stack.enter_context(keeping_space_generators(reachable([self.env])))
             if self.why_in_place:
                 envs = [stack.enter_context(self.in_place())]
             else:
@@ -205,8 +207,8 @@ def new_recorder(env: gym.Env, actor: Actor) -> TransitionRecorder:
 @contextmanager
 def seeded_spaces(holders: list[object], rng: np.random.Generator) -> Iterator[None]:
     """Seed the spaces that these may sample, for the while. ``reset(seed=)`` does not."""
-    samplers = generators_among(x for x in reachable(holders) if isinstance(x, gym.Space))
-    with rewinding(samplers):
+    spaces = [each for each in reachable(holders) if isinstance(each, gym.Space)]
+    with keeping_space_generators(spaces), rewinding(samplers := generators_among(spaces)):
         reseed(samplers, rng)
         yield
 

@@ -121,6 +121,14 @@ def test_an_environment_that_has_rendered_is_copied_and_left_alone():
     np.testing.assert_array_equal(env.render(), before)
 
 
+def test_a_space_that_had_no_generator_is_left_with_none():
+    """Later copies of it would otherwise all sample the same actions."""
+    env, space = weighted(Toy(lambda *_: [1])), gym.spaces.Discrete(2)
+    evaluate(lambda _: space.sample(), env, **FEW)
+    for each in (space, env.action_space, env.observation_space):
+        assert vars(each)["_np_random"] is None
+
+
 @pytest.mark.slow
 def test_two_threads_take_turns_and_leave_all_as_it_was(recwarn):
     env, means = wrappers.TimeLimit(machine(**QUIET), 2), []
