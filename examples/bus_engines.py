@@ -12,7 +12,8 @@ moments = KnownMoments(prices.mean, prices.covariance)
 for ambiguity in (Expectation(prices.mean), Gaussian(prices.mean, prices.covariance), moments):
     result = plan(mdp, ambiguity, epsilon=0.05)
     state = (result.policy[:, 1] > 0.5).argmax()
-    held = evaluate(result, env, epsilon=0.05, method="exact").satisfaction
+    # A bare table has no promise to test on single episodes, which are very long at this discount.
+    held = (evaluate(result.policy, env, method="exact").values >= result.value).mean()
     print(
         f"{type(ambiguity).__name__}: replace from state {state}, promising {result.value:.6f}, "
         f"which held on {held:.1%} of draws. With known moments it promises "

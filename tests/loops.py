@@ -16,6 +16,12 @@ def machine(**options):
     return gym.make("SkewedMachineReplacement-v0", **{"discount": 0.6} | options)
 
 
+def table_player():
+    """An ``act`` that samples from ``TABLE``."""
+    rng = np.random.default_rng(0)
+    return lambda state, *_: int(rng.random() < TABLE[state, 1])
+
+
 def episode_returns(env, act, vectors, discount=0.6, horizon=30):
     """``act(observation, info, is_start)`` gives an action. One episode for each vector."""
     returns = np.zeros(len(vectors))

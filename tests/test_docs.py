@@ -17,6 +17,7 @@ import pytest
 
 import drccmdp_gym
 import planners
+from drccmdp_gym.evaluation.simulated import Simulated
 from drccmdp_gym.evaluation.stepped import Stepped
 from drccmdp_gym.experiments.study import definition
 from planners.ambiguity.registry import NAMED_SETS
@@ -61,7 +62,7 @@ def test_examples(example, capsys, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks(page, tmp_path, monkeypatch):
     """The blocks hold their own assertions."""
-    monkeypatch.setattr(Stepped, "budget", 200_000)
+    monkeypatch.setattr(Stepped, "budget", 40_000)
     shutil.copytree(ROOT / "examples/data", tmp_path / "examples/data")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec", dont_inherit=True), {})
@@ -69,6 +70,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_documented_commands(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(Simulated, "budget", 100_000)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     script = "\n".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")

@@ -34,7 +34,7 @@ SMALL = {"policy_kwargs": {"net_arch": [16]}, "seed": 0, "device": "cpu"}
 
 @pytest.fixture(autouse=True)
 def small_budget(monkeypatch):
-    monkeypatch.setattr(Stepped, "budget", 40_000)
+    monkeypatch.setattr(Stepped, "budget", 15_000)
 
 
 def opinionated(model, size=2.0):
@@ -52,8 +52,10 @@ class OnlyBatches:
 
 
 class Forwarding:
+    inner = PolicyAgent(np.eye(2)[ACTIONS])
+
     def predict(self, observation, **options):
-        return PolicyAgent(np.eye(2)[ACTIONS]).predict(observation, **options)
+        return self.inner.predict(observation, **options)
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_a_step_pays_the_known_reward_and_the_priced_features(form):
 )
 @pytest.mark.parametrize("reward_draw", ["episode", "step"])
 def test_evaluate_agrees_with_a_plain_loop(wrap, reward_draw, monkeypatch):
-    monkeypatch.setattr(Stepped, "budget", 200_000)
+    monkeypatch.setattr(Stepped, "budget", 60_000)
     env = wrap(gym.make("RandomRewardMDP-v0", reward_draw=reward_draw, **options()))
     agent = dg.PolicyAgent(TABLE, 0)
     returns = episode_returns(

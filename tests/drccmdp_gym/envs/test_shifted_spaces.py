@@ -19,8 +19,8 @@ class Corridor(gym.Env):
         return self._at, {}
 
     def step(self, action):
-        assert action in self.action_space
-        self._at = int(np.clip(self._at + action, 5, 7))
+        assert action in (-1, 0, 1)
+        self._at = int(min(max(self._at + action, 5), 7))
         return self._at, float(self._at), False, False, {}
 
 
@@ -40,4 +40,4 @@ def test_a_table_on_a_wrapper_with_spaces_that_start_elsewhere(is_wrapped):
     assert noisy.step(PolicyAgent(result).predict(noisy.reset()[0])[0])[:2] == (1, 6)
     shifted = gym.wrappers.TransformObservation(noisy, lambda s: s + 5, env.observation_space)
     for each in (noisy, shifted):
-        assert evaluate(result, each, n_draws=10).mean == pytest.approx(6.5)
+        assert evaluate(result, each, n_draws=10, n_rollouts=7).mean == pytest.approx(6.5)

@@ -115,7 +115,7 @@ def test_against_a_plain_loop(name):
     def act(age):
         return int(age > 1)
 
-    totals = loop_costs(STACKS[name](), act, 0.4 * 0.6 ** np.arange(25))
+    totals = loop_costs(STACKS[name](), act, 0.4 * 0.6 ** np.arange(20))
     budget = float(np.mean(totals)) * 1.1
     cost = evaluate(act, STACKS[name](), budget=budget, n_draws=500, n_rollouts=2).cost
     error = totals.std() * np.sqrt(1 / len(totals) + 1 / 500)

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from drccmdp_gym import PolicyAgent, RandomRewards, certify_agent, compare, evaluate
+from drccmdp_gym.evaluation.simulated import Simulated
 from drccmdp_gym.evaluation.statistics import refutes_mean
 from drccmdp_gym.evaluation.stepped import Stepped
 from planners import Gaussian, KnownMoments, NoGuaranteeError, certify, plan, worst_case
@@ -91,7 +92,8 @@ def test_compare_scores_planners_with_the_outcomes_noise():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in NAMED_SETS if name != "cvar"])
-def test_an_episode_promise_holds_under_each_worst_case(name):
+def test_an_episode_promise_holds_under_each_worst_case(name, monkeypatch):
+    monkeypatch.setattr(Simulated, "budget", 150_000)
     env, rng = gym.make("MachineReplacement-v0", n_states=3, discount=0.5), np.random.default_rng(0)
     mdp, table = env.unwrapped.mdp, rng.dirichlet([20, 1], 3)
     ambiguity = NAMED_SETS[name].from_samples(env.unwrapped.rewards.sample(100, 0))

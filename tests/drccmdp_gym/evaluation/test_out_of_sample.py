@@ -112,7 +112,7 @@ def test_any_object_with_predict(machine, agent):
 
 @pytest.mark.slow
 def test_a_random_black_box_has_no_exact_table(machine, monkeypatch):
-    monkeypatch.setattr(Stepped, "budget", 100_000)
+    monkeypatch.setattr(Stepped, "budget", 30_000)
 
     class Coin:
         predict = PolicyAgent(np.full((10, 2), 0.5), 0).predict

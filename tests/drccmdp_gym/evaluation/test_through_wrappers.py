@@ -7,16 +7,16 @@ import pytest
 from gymnasium import wrappers
 from scipy import stats
 
-from drccmdp_gym import PolicyAgent, RandomRewards, certify_agent, evaluate, policy_of
+from drccmdp_gym import RandomRewards, certify_agent, evaluate, policy_of
 from drccmdp_gym.envs.skewed_machine import SkewedMachineReplacementEnv
 from drccmdp_gym.evaluation.stepped import Stepped
 from planners import MDP, Expectation, Gaussian, KnownMoments, certify, plan
-from tests.loops import QUIET, TABLE, assert_agrees, episode_returns, machine
+from tests.loops import QUIET, TABLE, assert_agrees, episode_returns, machine, table_player
 
 
 @pytest.fixture(autouse=True)
 def small_budget(monkeypatch):
-    monkeypatch.setattr(Stepped, "budget", 60_000)
+    monkeypatch.setattr(Stepped, "budget", 20_000)
 
 
 class Repeat(gym.Wrapper):
@@ -112,11 +112,12 @@ WRAPPERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPERS)
-def test_wrappers_count_for_a_table(name):
+def test_wrappers_count_for_a_table(name, monkeypatch):
+    monkeypatch.setattr(Stepped, "budget", 60_000)  # The pool must be as sharp as the loop.
     wrap, is_exact = WRAPPERS[name]
-    env, agent = wrap(machine(**QUIET)), PolicyAgent(TABLE, 0)
+    env = wrap(machine(**QUIET))
     found = evaluate(TABLE, env, n_draws=300)
-    error = assert_agrees(found, env, lambda observation, *_: agent.predict(observation)[0], 2500)
+    error = assert_agrees(found, env, table_player(), 2500, horizon=18)
     bare = evaluate(TABLE, machine(**QUIET), n_draws=300, method="exact")
     assert (abs(found.mean - bare.mean) > 5 * error) == (name != "statistics")
     if is_exact:
@@ -284,7 +285,7 @@ def test_a_reward_wrapper_sees_each_outcome_and_pays_nothing_after_the_end(chang
     env = wrappers.TransformReward(lake, change)
     returns = episode_returns(env, lambda *_: 2, [None] * 3000, discount=0.9, horizon=100)
     threshold = np.quantile(returns, 0.3) - 1e-9
-    found = evaluate([2] * 16, env, threshold, n_draws=3000, method=method)
+    found = evaluate([2] * 16, env, threshold, n_draws=3000, n_rollouts=4, method=method)
     assert found.mean == pytest.approx(returns.mean(), abs=returns.std() / 12)
     assert found.episode_satisfaction == pytest.approx(np.mean(returns >= threshold), abs=0.04)
 

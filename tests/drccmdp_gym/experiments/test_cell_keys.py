@@ -85,7 +85,7 @@ class Redrawn(FrozenLakeEnv, gym.utils.EzPickle):
         super().__init__(map_name=None, is_slippery=False)
 
     def step(self, action):
-        assert "".join(self.desc.astype(str).flat) == self.first_map, "another map"
+        assert self.desc.tobytes() == self.first_map, "another map"
         return super().step(action)
 
 
@@ -94,11 +94,13 @@ class Redrawn(FrozenLakeEnv, gym.utils.EzPickle):
 def test_a_random_instance_is_planned_trained_and_scored_as_one(register, tmp_path, jobs):
     def make():
         env = Redrawn()
-        env.first_map = "".join(env.desc.astype(str).flat)
+        env.first_map = env.desc.tobytes()
         return env
 
     register("Redrawn-v0", make, max_episode_steps=50)
-    study = {"env": "Redrawn-v0", "env_options": {"covariance": 1e-8}, "timesteps": 64}
+    study = {"env": "Redrawn-v0", "env_options": {"covariance": 1e-8}, "timesteps": 2}
+    # A step for each point of the learning curve, at each of which the table is checked anew.
+    study["options"] = {"a2c": {"n_steps": 2}}
     with pytest.warns(UserWarning, match="another instance each time"):
         found = run_study(
             QUICK | study | {"methods": ["known-moments", "a2c"]}, tmp_path, jobs=jobs

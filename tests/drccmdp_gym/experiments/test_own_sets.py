@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from drccmdp_gym import compare, run_study
-from planners import ConeSet, KnownMoments
+from planners import AmbiguitySet, ConeSet, KnownMoments
 from tests.planners.ambiguity.test_own_sets import Scenarios
 
 #: At ε = 1/8 its κ is 2, which is that of known moments at ε = 1/5.
@@ -115,11 +115,17 @@ print(*tables[1].status, *tables[1].certified[1])
     assert shown == "optimal certified Symmetric\n"
 
 
+class Unbuildable(AmbiguitySet):
+    """It has all that a set must have, and no ``from_samples``."""
+
+    centres, guarantee = Scenarios.centres, Scenarios.guarantee
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"methods": [ConeSet]}, "ConeSet is abstract: it needs kappa"),
-        ({"methods": [Scenarios]}, "Pass an instance, or give it a classmethod from_samples"),
+        ({"methods": [Unbuildable]}, "Pass an instance, or give it a classmethod from_samples"),
         ({"ambiguity": KnownMoments([0, 0], [1, 1])}, "the set"),
         ({"ambiguity": KnownMoments(np.ones(20), 1), "support": "full"}, "has the option support"),
         ({"ambiguity": dict}, "unknown ambiguity set"),

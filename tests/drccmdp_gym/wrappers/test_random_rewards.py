@@ -1,4 +1,5 @@
 import types
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -17,9 +18,15 @@ from drccmdp_gym import (
     mdp_from_env,
     policy_of,
 )
+from drccmdp_gym.evaluation.stepped import Stepped
 from planners import MDP, Expectation, Gaussian, plan
 from tests.instances import one_state
 from tests.loops import assert_agrees
+
+
+@pytest.fixture(autouse=True)
+def small_budget(monkeypatch):
+    monkeypatch.setattr(Stepped, "budget", 30_000)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +212,8 @@ def test_an_environment_of_ones_own_is_exact_if_its_steps_bear_its_table_out():
     known = RandomRewards(FrozenLakeEnv(), 0.9)
     ambiguity = Gaussian(known.rewards.mean, known.rewards.covariance)
     found = certify_agent([1] * 16, RandomRewards(OwnLake(), 0.9), ambiguity)
-    assert found == certify_agent([1] * 16, known, ambiguity)
+    assert replace(found, notes=()) == certify_agent([1] * 16, known, ambiguity)
+    assert "OwnLake does nothing unforeseen rests on" in found.notes[0]
     with pytest.raises(ValueError, match="initial is not how"):
         RandomRewards(OwnLake(), 0.9, initial=14)
 

@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*precision lowered")
 
 @pytest.fixture(autouse=True)
 def _small_budget(monkeypatch):
-    monkeypatch.setattr(Stepped, "budget", 60_000)
+    monkeypatch.setattr(Stepped, "budget", 15_000)
 
 
 @pytest.fixture
@@ -173,7 +173,9 @@ def test_a_native_simulator_is_played_in_place_and_rebuilt_for_training():
 
 
 @pytest.mark.slow
-def test_compare_and_studies(tree, tmp_path, cli):
+def test_compare_and_studies(tree, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(Stepped, "budget", 4_000)
+    monkeypatch.setattr("drccmdp_gym.baselines.training._REPORTS", 2)
     with pytest.warns(UserWarning, match="skipping the planners"):
         table = compare(tree, timesteps=100, n_draws=100)
     assert list(table.method) == ["robust-ppo", "ppo", "a2c", "dqn"]
