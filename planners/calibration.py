@@ -186,7 +186,10 @@ def _with_bound(
     if tested.status == "optimal":
         return tested
     assert tested.epsilon is not None
-    proof = plan(mdp, ambiguity, tested.epsilon, constraints=constraints, time_limit=time_limit)
+    try:
+        proof = plan(mdp, ambiguity, tested.epsilon, constraints=constraints, time_limit=time_limit)
+    except NoGuaranteeError:  # Time ran out before it kept the constraints.
+        return tested
     bound = max(min(proof.upper_bound, tested.upper_bound), tested.value)
     problem, factor = normalized(
         Problem(mdp, ambiguity.fitted(mdp), tested.epsilon, DEFAULT_TOLERANCE)

@@ -79,6 +79,7 @@ def _ascend(
         least_gain = problem.target_gap(found.occupancy) / 10
         if best is None or merit >= best[0]._replace(value=best[0].value - least_gain / 10):
             best = merit, found._replace(is_feasible=merit.keeps_floors)
+        # A level that is not safe may keep a floor that the truth breaks. The next corrects that.
         has_misled = found.is_feasible and not merit.keeps_floors
         has_converged = last is not None and merit <= last._replace(value=last.value + least_gain)
         if (has_converged and not has_misled and not is_preliminary) or not seconds_left():

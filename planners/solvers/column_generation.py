@@ -32,9 +32,10 @@ logger = logging.getLogger(__name__)
 _ROUNDS_BEFORE_NEWTON = 4
 # The fewest rounds that show a rate of convergence, and the rounds with no gain that are a stall.
 _ROUNDS_FOR_A_RATE, _ROUNDS_FOR_A_STALL = 3, 30
-# The whole program takes as long as this many rounds, and one more for so many operations of its
-# step for each transition. Dense algebra is that much faster than a round's sparse sweeps.
-_ROUNDS_A_SMALL_PROGRAM, _OPERATIONS_A_TRANSITION = 12, 150
+# On a small MDP, the whole program takes about as long as this many rounds.
+_ROUNDS_A_SMALL_PROGRAM = 12
+# A large one adds a round for this many operations in its step, times the MDP's transitions.
+_OPERATIONS_A_TRANSITION = 150
 # A floor must hold for the exact occupancy, so its columns' error must be under its margin.
 _FLOOR_ERROR = 1e-11
 

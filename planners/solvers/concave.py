@@ -20,10 +20,10 @@ from planners.solvers.levels import Level
 from planners.solvers.mixture import Column, column_of, mixed_policy
 from planners.solvers.problem import Problem, report_nothing
 
-# In a floor's unit: the slack that is plenty, and the most that programs aim inside it.
-_PLENTY, _MARGIN = 1e-3, 1e-9
-# A floor has no room if its slack is under this many times its rounding.
-_NO_ROOM = 10
+# Phase one stops at this slack, in a floor's unit.
+_PLENTY = 1e-3
+# Programs ask for this slack, so that their own error does not break a floor.
+_MARGIN = 1e-9
 
 
 class Solution(NamedTuple):
@@ -102,18 +102,29 @@ class _PhaseOne(ColumnGeneration):
     """Maximises the least slack, until it has half of the most that there can be."""
 
     def target_gap(self) -> float:
-        return max(self.master.value, self.rounding / 10)
+        return max(self.master.value, self.master.goal.unit * _roundings(self.problem).min() / 10)
 
     def first_accuracy(self) -> float:
         return 0.1  # An early point may well have room already.
 
     def is_settled(self, target_gap: float) -> bool:
-        has_plenty = self.master.value >= _PLENTY * self.master.goal.unit
-        return has_plenty or self.bound < -self.rounding / 4 or super().is_settled(target_gap)
+        goal = self.master.goal
+        has_plenty = self.master.value >= _PLENTY * goal.unit
+        is_refuted = refutes(self.problem, self.bound / goal.unit)
+        return has_plenty or is_refuted or super().is_settled(target_gap)
 
-    @property
-    def rounding(self) -> float:
-        return self.master.goal.unit * max(floor.rounding for floor in self.problem.floors)
+
+def refutes(problem: Problem, bound: float) -> bool:
+    """Return whether a bound on the floors' least slack is under zero by more than rounding."""
+    return bool(bound < -_roundings(problem).max() / 4)
+
+
+def _roundings(problem: Problem) -> Array:
+    return np.array([floor.rounding for floor in problem.floors])
+
+
+def _slacks(floors: Sequence[Level], occupancy: Array) -> Array:
+    return np.array([level.value(level.image(occupancy)) / level.unit for level in floors])
 
 
 def _phase_one(
@@ -123,18 +134,18 @@ def _phase_one(
     search = _PhaseOne(own, Goal(floors), columns[0], response, np.inf)
     if not search.is_settled(0):
         search.run(columns[1:])
-    is_refuted = search.bound < -search.rounding / 4
-    return _solution(search, search.master.value >= -search.rounding / 2 and not is_refuted)
+    is_kept = _slacks(floors, search.master.mixture.occupancy) >= -_roundings(problem) / 2
+    is_refuted = refutes(problem, search.bound / floors[0].unit)
+    return _solution(search, is_feasible=bool(is_kept.all()) and not is_refuted)
 
 
 def _with_floors(problem: Problem, objective: Level, start: Solution) -> Goal:
     """Return phase two's goal. Only a floor with no room may be broken, and only by rounding."""
-    floors = start.goal.objectives
-    slacks = np.array([level.value(level.image(start.occupancy)) / level.unit for level in floors])
-    rounding = max(floor.rounding for floor in problem.floors)
-    has_room = slacks > _NO_ROOM * rounding
-    aims = np.where(has_room, np.minimum(slacks / 1000, _MARGIN), -rounding / 2)
-    return Goal([objective], floors, aims, np.where(has_room, 0, rounding))
+    floors, roundings = start.goal.objectives, _roundings(problem)
+    slacks = _slacks(floors, start.occupancy)
+    has_room = slacks > roundings / 100
+    aims = np.where(has_room, np.minimum(slacks / 1000, _MARGIN), -roundings / 2)
+    return Goal([objective], floors, aims, np.where(has_room, 0, roundings))
 
 
 def _solution(search: ColumnGeneration, is_feasible: bool) -> Solution:

@@ -24,12 +24,12 @@ class ConicMaster(Master):
             found, stretch = self._solve()
             image = found @ self.mixture.images / (found.sum() or 1)
             self._move_to(found, stretch, target_gap)
-            pairs = zip(self.goal.levels, self._parts, strict=True)
+            pairs = zip(self.goal.levels, self.parts, strict=True)
             has_cut = [level.add_cut(image[part]) for level, part in pairs if found.any()]
             if not any(has_cut) or not seconds_left():
                 return
 
-    def _n_columns_needed(self) -> int:
+    def n_columns_needed(self) -> int:
         return 12 + len(self.goal.levels)
 
     def _solve(self) -> tuple[Array, Array]:
@@ -39,13 +39,13 @@ class ConicMaster(Master):
         steps = (mixture.images - mixture.image).T
         # A column with outsize rewards matters at a tiny weight already.
         stretch = np.ones(size)
-        for level, part in zip(self.goal.levels, self._parts, strict=True):
+        for level, part in zip(self.goal.levels, self.parts, strict=True):
             stretch = np.maximum(stretch, level.size_of(steps[part]) / (100 * level.unit))
         program = ConicProgram(weights=size)
         program.set_units(weights=1 / stretch)
         program.zero(-np.ones(1), weights=np.ones((1, size)))
         program.nonnegative(np.zeros(size), weights=np.diag(stretch))
-        images = [Affine(mixture.image[part], steps[part], "weights", True) for part in self._parts]
+        images = [Affine(mixture.image[part], steps[part], "weights", True) for part in self.parts]
         solution, dual = self.goal.solve(program, images)
         self.dual = dual or self.dual
         return np.maximum(solution.primal["weights"], 0), stretch
@@ -57,7 +57,7 @@ class ConicMaster(Master):
         for trace in _TRACES:
             weights = np.where(found * stretch > trace, found, 0)
             if np.count_nonzero(weights) > n_used:
-                options.insert(-1, self._repaired(weights))
+                options.insert(-1, self.repaired(weights))
             n_used = int(np.count_nonzero(weights))
         good_enough = max(value for _, value in options) - target_gap / 100
         weights, self.value = next(option for option in options if option[1] >= good_enough)

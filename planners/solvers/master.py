@@ -27,14 +27,15 @@ class Master(ABC):
         self.goal = goal
         images = [level.image(first.occupancy) for level in goal.levels]
         ends = np.cumsum([len(image) for image in images])
-        self._parts = list(map(slice, [0, *ends[:-1]], ends))
+        #: Where each level's image lies in a column's.
+        self.parts = list(map(slice, [0, *ends[:-1]], ends))
         self.mixture = Mixture(
             goal.levels[0].problem.mdp,
             self._image,
             first,
             np.concatenate(images),
             n_pinned=int(bool(goal.floors)),
-            n_needed=self._n_columns_needed(),
+            n_needed=self.n_columns_needed(),
         )
         self.value, slacks = self._assess(self.mixture.image)
         self._first_slacks = np.maximum(slacks, 0)
@@ -48,14 +49,14 @@ class Master(ABC):
         """Move to this one column, unless that loses more than ``allowed_loss``."""
         self.mixture.add([column])
         size = len(self.mixture.weights)
-        weights, value = self._repaired(np.eye(1, size, size - 1)[0])
+        weights, value = self.repaired(np.eye(1, size, size - 1)[0])
         if value >= self.value - allowed_loss:
             self.mixture.reweight(weights)
             self.value = value
 
     def images(self) -> list[Array]:
         """Return the mixture's image for each level."""
-        return [self.mixture.image[part] for part in self._parts]
+        return [self.mixture.image[part] for part in self.parts]
 
     def curvatures(self) -> Array | None:
         """Return the diagonal of minus the Lagrangian's Hessian, if any level gives its own."""
@@ -68,7 +69,7 @@ class Master(ABC):
         ]
         return np.sum(terms, axis=0) if terms else None
 
-    def _n_columns_needed(self) -> int:
+    def n_columns_needed(self) -> int:
         """Return how many columns to keep, however much memory they take."""
         return 3
 
@@ -78,12 +79,12 @@ class Master(ABC):
     def _assess(self, image: Array) -> tuple[float, Array]:
         """Return the objective, and how far each floor is from being broken, in its unit."""
         goal, n_objectives = self.goal, len(self.goal.objectives)
-        pairs = zip(goal.levels, self._parts, strict=True)
+        pairs = zip(goal.levels, self.parts, strict=True)
         values = np.array([level.value(image[part]) / level.unit for level, part in pairs])
         value = goal.unit * float(values[:n_objectives].min())
         return value, values[n_objectives:] + goal.allowances
 
-    def _repaired(self, weights: Array) -> tuple[Array, float]:
+    def repaired(self, weights: Array) -> tuple[Array, float]:
         """Return the weights, moved towards the first column until they keep every floor.
 
         Also returns the objective there.

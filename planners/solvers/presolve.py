@@ -31,6 +31,7 @@ from planners.core.clock import (
     time_limit,
 )
 from planners.core.mdp import MDP
+from planners.errors import NoGuaranteeError
 from planners.solvers.action_elimination import eliminate_actions
 from planners.solvers.backward_induction import backward_induction
 from planners.solvers.occupancies import policy_from
@@ -109,6 +110,9 @@ def solve_with_presolve(solve: Solver, given: Problem) -> CertifiedResult:
     try:
         with time_limit(seconds_left() - reserve):
             _solve_until_settled(solve, problem, box, start, best)
+    except NoGuaranteeError:
+        if not best.has_policy:  # Otherwise only a second pass has failed.
+            raise
     except OutOfTimeError:
         best.reason = OUT_OF_TIME
         if problem.floors:
@@ -324,9 +328,12 @@ def _centred(floor: Floor) -> Floor:
     require_time()
     problem, mdp = floor.problem.over_pairs(), floor.problem.mdp
     lower, _ = problem.features.box(*problem.ambiguity.box(problem.epsilon))
-    centre, unit = problem.spread(warm_start(problem, lower, must_finish=False).occupancy)
-    # The floor's own best policy may pay nothing at all. The limit then shows the scale.
-    unit = max(unit, abs(floor.limit - centre))
+    safest = warm_start(problem, lower, must_finish=False).occupancy
+    # A tiny budget makes a tiny unit. If the limit is just what the safest policy pays, only the
+    # other rewards show the scale.
+    unit, spread = problem.distance_to(safest, floor.limit), problem.scale(safest)
+    if unit <= 10 * _LIMIT_ROUNDING * max(spread, abs(floor.limit)):
+        unit = spread
     ambiguity, features = problem.ambiguity.recentred(
         problem.features, floor.limit, ~mdp.available.ravel(), problem.epsilon
     )

@@ -110,7 +110,7 @@ class Problem(Generic[SetT]):
     def guarantee(self, occupancy: Array) -> float:
         psi = self.features.feature_expectations(occupancy)
         known = float(self.features.known_part(occupancy))
-        return self.ambiguity.guarantee(psi, self.epsilon) + known
+        return float(self.ambiguity.guarantee(psi, self.epsilon)) + known
 
     def spread(self, occupancy: Array) -> tuple[float, float]:
         """Return a central reward of those collected, and their mean distance from it.
@@ -118,20 +118,34 @@ class Problem(Generic[SetT]):
         An offset does not change the distance, and nor does a reward that is not collected. Where
         it would be zero, the nearest other reward gives it.
         """
-        centres = self.centres
-        remoteness = np.where(occupancy > 0, np.abs(centres - occupancy @ centres), np.inf)
-        centre = float(centres[remoteness.argmin()])
-        distances = np.abs(centres - centre)
-        distances += self.deviations
+        centre, distances = self._distances(occupancy)
         own = float(occupancy @ distances)
         is_distinct = (distances > _ROUNDING * abs(centre)) & self.mdp.available.ravel()
         nearest = float(distances.min(where=is_distinct, initial=np.inf))
         if not own > 1e-3 * nearest:  # The nearest may be a penalty, which must not count.
             own = min(nearest, abs(centre) or 1.0)
-        # Outliers count to the extent that they reach the promise.
+        return centre, max(own, self._reach_of_outliers(occupancy, centre))
+
+    def distance_to(self, occupancy: Array, limit: float) -> float:
+        """Return about how far the collected rewards lie from ``limit``, which may be zero."""
+        centre, distances = self._distances(occupancy)
+        own = max(float(occupancy @ distances), self._reach_of_outliers(occupancy, centre))
+        return max(own, abs(limit - centre))
+
+    def _distances(self, occupancy: Array) -> tuple[float, Array]:
+        """Return a central reward of those collected, and each pair's distance from it."""
+        centres = self.centres
+        remoteness = np.where(occupancy > 0, np.abs(centres - occupancy @ centres), np.inf)
+        centre = float(centres[remoteness.argmin()])
+        distances = np.abs(centres - centre)
+        distances += self.deviations
+        return centre, distances
+
+    def _reach_of_outliers(self, occupancy: Array, centre: float) -> float:
+        """Return how far under ``centre`` outlying samples bring the promise."""
         psi = self.features.feature_expectations(occupancy)
         rough = self.ambiguity.rough_guarantee(psi, self.epsilon)
-        return centre, max(own, centre - rough - float(self.features.known_part(occupancy)))
+        return centre - rough - float(self.features.known_part(occupancy))
 
     def scale(self, occupancy: Array) -> float:
         """Return the spread of the collected rewards, to which the tolerance is relative."""

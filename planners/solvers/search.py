@@ -15,7 +15,7 @@ from planners.core.clock import seconds_left, share_of_time
 from planners.core.features import FeatureMap
 from planners.errors import NoGuaranteeError
 from planners.solvers.approximation import best_approximation
-from planners.solvers.concave import Solution
+from planners.solvers.concave import Solution, refutes
 from planners.solvers.conic_level import cone_level, cvar_level
 from planners.solvers.gradient_level import GradientLevel
 from planners.solvers.levels import Level
@@ -39,8 +39,6 @@ _LEVELS: dict[tuple[type, str], Callable[[Problem], Level]] = {
     (Wasserstein, "full"): Piece,
     (Wasserstein, "nonnegative"): Piece,
 }
-# The share of the time that approximations may take. The rest is for the bound.
-_SEARCH_SHARE = 0.6
 _RESTARTS = 20
 
 
@@ -70,21 +68,33 @@ def solve(problem: Problem) -> SolverResult:
         return wasserstein.solve(problem)  # It adds a global search to what follows.
     problems = [problem, *(floor.problem for floor in problem.floors)]
     levels = [level_maker(each.ambiguity)(each) for each in problems]
-    with share_of_time(1 if all(level.is_exact for level in levels) else _SEARCH_SHARE):
+    with share_of_time(_search_share(levels)):
         found = best_approximation(problem, levels, n_restarts=_RESTARTS * problem.wants_proof)
+        reason = "" if seconds_left() else OUT_OF_TIME
     if not found.is_feasible:
-        raise _failure(problem, found)
+        raise _failure(problem, found, is_out_of_time=bool(reason))
     bound = _true_bound(found, problem.wants_proof)
-    if not problem.floors:
-        return SolverResult(found.policy(), bound, found.method)
-    return SolverResult(found.policy(), bound, found.method, keeping=_keeping(problem, found))
+    keeping = _keeping(problem, found) if problem.floors else None
+    return SolverResult(found.policy(), bound, found.method, reason, keeping)
+
+
+def _search_share(levels: list[Level]) -> float:
+    """Return the share of the time for finding a policy. The rest is for ``_true_bound``."""
+    if all(level.is_exact for level in levels):
+        return 1.0
+    return 0.6 if any(isinstance(level, Piece) for level in levels) else 0.85
 
 
 def _true_bound(found: Solution, may_search: bool = True) -> float:
     """Return the Lagrangian bound of a solution's dual, for the promises themselves.
 
-    A promise that is concave gives way to a linear function above it. Each of the n others gets a
-    problem of its own, with known rewards that make the n problems add up to the Lagrangian.
+    The Lagrangian is Σ λⱼgⱼ(ρ), and r = Σ λⱼwⱼ is the dual's reward. A concave gⱼ is at most wⱼᵀρ.
+    With n others, the Lagrangian is then at most the sum over them of λⱼ times
+
+        gⱼ(ρ) + (r / nλⱼ − wⱼ)ᵀρ.
+
+    That is gⱼ with other known rewards and no floors, so a solver can bound it. Without
+    ``may_search``, its trivial bound has to do.
     """
     if all(level.is_exact for level in found.goal.levels):
         return found.bound
@@ -101,14 +111,13 @@ def _true_bound(found: Solution, may_search: bool = True) -> float:
     if not nonconcave:
         plain = first.mdp.changed(feature_map=FeatureMap())
         return _upper_bound(Problem(plain, Expectation(total), 0.5, first.tolerance / 10))
-    if not may_search:
-        return np.inf
     bound = 0.0
     for number, (own, price, reward) in enumerate(nonconcave):
         known = own.mdp.known_rewards + total / (len(nonconcave) * price) - reward
         mdp = own.mdp.changed(feature_map=FeatureMap(own.mdp.features, known))
+        alone = replace(own, mdp=mdp, floors=(), report=report_nothing)
         with share_of_time(1 / (len(nonconcave) - number)):
-            bound += price * _upper_bound(replace(own, mdp=mdp, floors=(), report=report_nothing))
+            bound += price * (_upper_bound(alone) if may_search else alone.trivial_bound())
     return bound
 
 
@@ -125,13 +134,17 @@ def _keeping(problem: Problem, found: Solution) -> Keeping:
     return Keeping(found.safe_policy(), prices, found.goal.allowances * units)
 
 
-def _failure(problem: Problem, found: Solution) -> Exception:
+def _failure(problem: Problem, found: Solution, is_out_of_time: bool) -> Exception:
     """Return the error for a search in which no policy kept the floors."""
-    goal, rounding = found.goal, max(floor.rounding for floor in problem.floors)
-    is_phase_one = not goal.floors
-    if is_phase_one and found.bound < 0 and _true_bound(found) < -goal.unit * rounding / 4:
-        return ProvenInfeasibleError(found.dual.prices * [level.unit for level in goal.levels])
-    return none_found(is_out_of_time=not seconds_left())
+    goal = found.goal
+    if not goal.floors and found.bound < 0:  # Phase one has ruled out the approximations.
+        for may_search in (False, True):
+            with share_of_time(0.5):  # The best limit is still to be found.
+                bound = _true_bound(found, may_search)
+            if refutes(problem, bound / goal.unit):
+                shares = found.dual.prices * [level.unit for level in goal.levels]
+                return ProvenInfeasibleError(shares)
+    return none_found(is_out_of_time)
 
 
 def none_found(is_out_of_time: bool) -> NoGuaranteeError:

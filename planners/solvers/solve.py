@@ -22,8 +22,9 @@ from planners.solvers.tight_limits import without_tight_floors
 _FREE_SHARE = 0.4
 # The shares of the safe policy that are mixed in, in turn, until each recomputed level holds.
 _SAFE_SHARES = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
-# The share of a floor's rewards that is rounding, if the choice of actions alone keeps the floor.
-_ROUNDING = 1e-9
+# A floor that ``tight_limits`` has removed may be broken by these shares of its rewards' spread and
+# of its limit, which evaluating the policy may lose to rounding.
+_ROUNDING, _LIMIT_ROUNDING = 1e-9, 1e-14
 # The share of the way to the unconstrained plan at which a limit with no room is priced.
 _LOOSENING = 1e-4
 
@@ -120,8 +121,9 @@ class _Normalised:
             raise ProvenInfeasibleError(sums_by(places, proof.shares, n_floors)) from None
         keeping = Keeping(found.policy, np.zeros(n_floors), np.zeros(n_floors))
         for number in set(range(n_floors)) - set(places):
-            own = problem.floors[number].problem
-            keeping.allowances[number] = _ROUNDING * found.occupancy @ np.abs(own.centres)
+            own, limit, _ = problem.floors[number]
+            spread = found.occupancy @ np.abs(own.centres - limit)
+            keeping.allowances[number] = _ROUNDING * spread + _LIMIT_ROUNDING * abs(limit)
         if found.keeping is not None:
             keeping.prices[places] = found.keeping.prices
             keeping.allowances[places] = found.keeping.allowances

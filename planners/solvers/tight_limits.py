@@ -6,6 +6,7 @@ are removed. This is facial reduction (Borwein and Wolkowicz, 1981). It keeps su
 where a solver would only come close.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,11 +23,10 @@ from planners.solvers.occupancies import playable
 from planners.solvers.policy_iteration import StationaryResponse
 from planners.solvers.problem import Floor, Problem
 
-# These are shares of the rewards that a linear floor's best policy collects.
-# Room that is only rounding, for each step of the effective horizon.
-_ROUNDING = 1e-13
-# An action that loses this much is removed. That room would pay for only a trace of it.
-_CLEAR_LOSS = 1e-6
+# The rounding in an advantage, as a share of the largest value that a state can have.
+_ROUNDING = 1e-15
+# An action is removed only if no feasible policy could give it more occupancy than this.
+_TRACE = 1e-7
 
 
 def without_tight_floors(problem: Problem) -> tuple[Problem, list[int]]:
@@ -108,15 +108,15 @@ def _optimal_actions(mdp: MDP, reward: Array, limit: float, is_playable: Mask) -
     if abs(response.bound) > 1e-3 * largest:  # Exact values would take much longer.
         return mdp.allowed, False
     response = best_response(mdp, excess, 0, response)
-    occupancy = response.occupancy(mdp)
-    size = float(occupancy @ np.abs(reward))
-    rounding = _ROUNDING * size * mdp.criterion.effective_horizon
-    if max(abs(response.bound), abs(float(occupancy @ excess))) > rounding:
+    rounding = _ROUNDING * largest * mdp.criterion.effective_horizon
+    negligible = 100 * rounding + 2 * math.ulp(limit)
+    if abs(response.bound) > negligible:
         return mdp.allowed, False
     if isinstance(response, StationaryResponse):
         advantages = response.advantages
     else:
         advantages = advantages_by_step(mdp, excess)
     losses = advantages.max(axis=-1, keepdims=True) - advantages
-    allowed = losses <= _CLEAR_LOSS * size
-    return allowed, bool(losses[allowed & is_playable].max() <= rounding)
+    # A policy falls short of the best return by its occupancy times these losses.
+    allowed = losses <= (max(response.bound, 0) + rounding) / _TRACE
+    return allowed, bool(losses[allowed & is_playable].max() <= negligible)

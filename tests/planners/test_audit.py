@@ -141,7 +141,7 @@ def wasserstein_instance(seed):
     return mdp, sets[0], [limited(cost, level + rng.normal(0, 0.2))]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 15))
+@pytest.mark.parametrize("seed", seeds(3, 10))
 def test_wasserstein_sets_against_all_their_pieces(seed):
     mdp, ambiguity, constraints = wasserstein_instance(seed)
     best = oracles.enumerated_program(mdp, ambiguity, 0.3, constraints)

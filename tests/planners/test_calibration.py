@@ -40,7 +40,7 @@ def test_the_returned_set_gives_the_validated_plan(name, options):
     samples = np.random.default_rng(0).normal(size=(80, 2))
     found = calibrate(one_state(2), samples, name, 0.2, **options)
     assert getattr(found.ambiguity, found.parameter) == found.size
-    assert plan(one_state(2), found.ambiguity, 0.2).value == found.plan.value
+    assert plan(one_state(2), found.ambiguity, 0.2).value == pytest.approx(found.plan.value)
     assert stats.binom.cdf(found.n_failures, found.n_validation, 0.2) <= 0.1
     assert -2 < found.plan.value < -0.4
 

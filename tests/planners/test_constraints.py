@@ -1,5 +1,6 @@
 """Constrained plans against the whole program, closed forms and published answers."""
 
+import itertools
 import pickle
 
 import gymnasium as gym
@@ -145,6 +146,57 @@ def test_a_ruinous_action_stays_for_a_constraint_that_needs_it(limit, value):
     mdp, cost = MDP(np.ones((1, 3, 1)), 0.9), Constraint(Expectation([2, 1, 0]), at_most=limit)
     result = plan(mdp, Expectation([2, 1, -1e9]), constraints=[cost])
     assert (result.status, result.value) == ("optimal", pytest.approx(value, rel=1e-6))
+
+
+@pytest.mark.parametrize("offset", [1e9, 1e11])
+def test_one_limits_offset_does_not_loosen_another(offset):
+    mdp = MDP(np.ones((1, 3, 1)), 0.9)
+    constraints = [
+        Constraint(Expectation([0, 0, 1]), at_most=0.001),
+        Constraint(Expectation(offset + np.array([0, 1, 0])), at_most=offset + 0.5),
+    ]
+    result = plan(mdp, Expectation([0, 1, 2]), constraints=constraints)
+    assert result.value == pytest.approx(0.502, abs=1e-4)
+    assert_kept(mdp, result, constraints)
+
+
+@pytest.mark.parametrize("budget", [1e-9, 1e-6, 1e-3])
+def test_a_tiny_budget_is_spent_and_not_exceeded(budget):
+    constraints = [Constraint(Expectation([0, 1]), at_most=budget)]
+    result = plan(BANDIT, Expectation([0, 1 / budget]), constraints=constraints)
+    assert (result.status, result.value) == ("optimal", pytest.approx(1))
+    assert_kept(BANDIT, result, constraints)
+
+
+@pytest.mark.parametrize(("offset", "step", "room"), [(1e6, 2, 9e-4), (1e9, 0.5, 1e-4)])
+def test_a_little_room_on_a_large_offset_is_not_taken_for_rounding(offset, step, room):
+    mdp = MDP(np.ones((1, 2, 1)), 0.9999)
+    constraints = [Constraint(Expectation([offset, offset + step]), at_most=offset + room)]
+    result = plan(mdp, Expectation([0, 1]), constraints=constraints)
+    assert result.value == pytest.approx(room / step, rel=0.01)
+    assert_kept(mdp, result, constraints)
+
+
+@pytest.mark.parametrize("seed", [52, 56, 64])
+def test_a_budget_of_zero_allows_costs_that_are_refunded(seed):
+    """Action 1 at the start earns 1, and every later path repays exactly what it has borrowed."""
+    rng, moves = np.random.default_rng(seed), np.zeros((5, 2, 5))
+    moves[0, 0, 4] = moves[0, 1, 1] = moves[4, :, 4] = 1
+    for state, action in itertools.product((1, 2, 3), (0, 1)):
+        moves[state, action, state + 1 :] = rng.multinomial(4, [1 / (4 - state)] * (4 - state)) / 4
+    debts = np.array([0, *rng.integers(1, 9, 3), 0.0])
+    costs, rewards = moves @ debts - debts[:, None], np.zeros((5, 2))
+    costs[3, 1] += 1
+    rewards[0, 1] = rewards[3, 1] = 1
+    never = Constraint(Expectation(costs), at_most=0)
+    result = plan(MDP(moves, 1, 0), Expectation(rewards), constraints=[never])
+    assert (result.status, result.value) == ("optimal", pytest.approx(1))
+
+
+def test_a_limit_with_no_room_has_the_price_of_a_looser_one():
+    never = Constraint(Expectation([0.5, 0]), at_most=0)
+    [kept] = plan(BANDIT, Expectation([5, 3]), constraints=[never]).constraints
+    assert (kept.level, kept.shadow_price) == (0, pytest.approx(4, rel=1e-4))
 
 
 def test_conflicting_limits_are_named():

@@ -13,6 +13,7 @@ import pytest
 from planners import Expectation, KnownMoments, SampleCVaR, certify, plan
 from planners.ambiguity.registry import NAMED_SETS
 from planners.core import clock, conic, markov
+from planners.solvers.whole_program import WholeProgram
 from tests.instances import one_state, random_mdp, sparse_mdp
 
 
@@ -40,6 +41,7 @@ def test_a_program_solved_in_another_process_gives_the_same_plan(monkeypatch):
     here = plan(one_state(4), ambiguity)
     monkeypatch.setattr(conic.ConicProgram, "_longest_step", lambda *_: np.inf)
     assert plan(one_state(4), ambiguity).value == here.value
+    monkeypatch.setattr(WholeProgram, "operations", np.inf)
     assert plan(one_state(4), ambiguity, time_limit=0.1).status == "feasible"
 
 

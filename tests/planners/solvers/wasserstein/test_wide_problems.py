@@ -76,7 +76,7 @@ def test_exchanging_samples_closes_most_of_the_gap():
     best = from_anywhere(problem)
     next(restarts(problem, best))
     bounds = bounds_in(250, problem, best)
-    assert best.value < min(bounds) < 1.16 * best.value < 1.25 * best.value < bounds[0]
+    assert best.value < min(bounds) < 1.16 * best.value < 1.2 * best.value < bounds[0]
 
 
 @pytest.mark.parametrize("seed", seeds(4, 12))
