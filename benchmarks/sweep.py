@@ -23,7 +23,7 @@ from planners import (
 )
 
 # The peer is stopped after this many times our own time, or this many seconds if that is more.
-_PEER_PATIENCE, _PEER_SECONDS = 4, 1
+_PEER_PATIENCE, _PEER_SECONDS = 3, 1
 
 
 class Case(NamedTuple):
@@ -96,13 +96,13 @@ class Timing(NamedTuple):
     case: Case
 
 
-def timing(case: Case, seed: int = 0, repeats: int = 1) -> Timing:
+def timing(case: Case, seed: int = 0, repeats: int = 1, patience: float = _PEER_PATIENCE) -> Timing:
     mdp, rewards, limits = instance(case, seed)
     call = partial(plan, mdp, rewards, constraints=limits, time_limit=600)
     [(ours, result)] = race(call, repeats=repeats, clock=processor_time)
     agree(result.status == "optimal", f"there is no proof for {case}")
-    patience = max(_PEER_PATIENCE * result.seconds, _PEER_SECONDS)
-    runs = [whole_program.solve(mdp, rewards, limits, patience) for _ in range(repeats)]
+    seconds = max(patience * result.seconds, _PEER_SECONDS)
+    runs = [whole_program.solve(mdp, rewards, limits, seconds) for _ in range(repeats)]
     peer, value = statistics.median(seconds for seconds, _ in runs), runs[-1][1]
     agree(not abs(value - result.value) > 1e-4 * max(abs(value), 1), f"{case}: {value}, {result}")
     return Timing(peer / ours, ours, peer, not np.isnan(value), case)
@@ -123,15 +123,19 @@ def sweep() -> Iterator[Row]:
     chosen = np.random.default_rng(1).permutation(len(grid))[: len(grid) // 3]
     rows = [timing(grid[place], seed=1) for place in chosen]
     slow = [row for row in rows if max(row.ours, row.peer) > 0.1]
+    # The smallest MDP is shown apart, since there our time is nearly all Python's overhead.
+    groups = {"10 states": [row for row in slow if row.case.n_states == 10]}
     for kind in ("variances", "factors", "cvar"):
-        own = sorted(row for row in slow if row.case.kind == kind)
+        groups[kind] = [row for row in slow if row.case.kind == kind and row.case.n_states > 10]
+    for group in filter(None, groups.values()):
         # The least of many single timings is partly bad luck, so the worst are timed again.
-        worst = min(timing(row.case, seed=1, repeats=5) for row in own[:3])
-        n_twice = sum(row.ratio >= 2 for row in own)
+        worst = min(timing(row.case, seed=1, repeats=3) for row in sorted(group)[:2])
+        ratios = np.array([row.ratio for row in group])
         note = (
-            f"; median {statistics.median(row.ratio for row in own):.1f}×, {n_twice} at 2× or more"
+            f"; median {np.median(ratios):.1f}×, {np.sum(ratios >= 2)} at 2× or more, "
+            f"{np.sum(ratios < 1)} under 1×"
         )
-        yield ratio_row(f"the worst of {len(own)}: {worst.case}", worst.ours, worst.peer, 1, note)
+        yield ratio_row(f"the worst of {len(group)}: {worst.case}", worst.ours, worst.peer, 1, note)
 
 
 def hard_rows() -> Iterator[Row]:
@@ -143,7 +147,7 @@ def hard_rows() -> Iterator[Row]:
         Case(20, 60, "variances", 0.3, 3),
         Case(30, 100, "cvar", 0.3, 0),
     ):
-        found = timing(case, repeats=3)
+        found = timing(case, repeats=3, patience=10)
         note = "" if found.is_peer_done else " or more: the peer was stopped"
         yield ratio_row(str(case), found.ours, found.peer, 2, note)
 

@@ -56,6 +56,10 @@ class ConicProgram:
         self.accuracy = 1e-9
         self.add_variables(**sizes)
 
+    @property
+    def n_entries(self) -> int:
+        return sum(len(data) for *_, data in self._entries)
+
     def add_variables(self, **sizes: int) -> None:
         for name, size in sizes.items():
             self._variables[name] = slice(self._n_variables, self._n_variables + size)
@@ -94,7 +98,7 @@ class ConicProgram:
             cost[self._variables[name]] = -gain
         for name, own in self._units.items():
             units[self._variables[name]] = own
-        require_time(_SECONDS_AN_ENTRY * sum(len(data) for *_, data in self._entries))
+        require_time(_SECONDS_AN_ENTRY * self.n_entries)
         rows, columns, data = map(np.concatenate, zip(*self._entries, strict=True))
         shape = (self._n_rows, self._n_variables)
         matrix = sparse.csc_array((-data * units[columns], (rows, columns)), shape)

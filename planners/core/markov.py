@@ -56,9 +56,14 @@ class Chain:
             self._system = np.eye(len(matrix)) - self._step
 
     @property
+    def is_factorised(self) -> bool:
+        """Whether it is sparse, and sweeps were too slow for it."""
+        return self._factors is not None
+
+    @property
     def is_swept(self) -> bool:
         """Whether its solves are only as accurate as they are asked to be."""
-        return not self.is_dense and self._factors is None
+        return not (self.is_dense or self.is_factorised)
 
     def occupancy(self, initial: Array, error: float = EXACT, guess: Array | None = None) -> Array:
         """The normalised discounted distribution over states, which is near any ``guess``."""

@@ -34,8 +34,11 @@ _ROUNDS_BEFORE_NEWTON = 4
 _ROUNDS_FOR_A_RATE, _ROUNDS_FOR_A_STALL = 3, 30
 # On a small MDP, the whole program takes about as long as this many rounds.
 _ROUNDS_A_SMALL_PROGRAM = 12
-# A large one adds a round for this many operations in its step, times the MDP's transitions.
-_OPERATIONS_A_TRANSITION = 150
+# A round takes as long as a whole program whose step has this many operations for each entry of
+# the round's arrays. It takes several times that if the chain mixes too slowly to be swept.
+_OPERATIONS_AN_ENTRY, _SLOW_MIXING = 110, 8
+# An entry of the master's program counts for this many, since a solver goes over it many times.
+_MASTER_ENTRY = 50
 # A floor must hold for the exact occupancy, so its columns' error must be under its margin.
 _FLOOR_ERROR = 1e-11
 
@@ -63,17 +66,17 @@ class ColumnGeneration:
         self._whole = WholeProgram(goal)
         #: What turning the mixture into a policy will take.
         self._seconds_to_finish = 0.0
+        self._mixes_slowly = False
 
     def run(self, columns: list[Column], prefers_whole_program: bool = False) -> None:
         """Search until the gap is closed, no method can narrow it, or time is up."""
         with suppress(OutOfTimeError):
-            if not prefers_whole_program:
+            if not (prefers_whole_program or self._columns_are_futile()):
                 self.master.improve(columns, self.target_gap())
                 self._generate(may_hand_over=True)
-                if self._is_finished() or self._whole.operations == math.inf:
+                if self._is_finished() or self._breaks_a_dropped_floor():
                     return
-                occupancy = self.master.mixture.occupancy
-                if any(floor.slack(occupancy) < 0 for floor in self.problem.dropped_floors):
+                if self._whole.operations == math.inf:
                     return
                 logger.info("the whole program takes over from column generation")
             if not self._solve_whole_program():
@@ -96,6 +99,10 @@ class ColumnGeneration:
         target_gap = self.target_gap() if target_gap is None else target_gap
         return self.is_settled(target_gap) or seconds_left() <= self._seconds_to_finish
 
+    def _breaks_a_dropped_floor(self) -> bool:
+        occupancy = self.master.mixture.occupancy
+        return any(floor.slack(occupancy) < 0 for floor in self.problem.dropped_floors)
+
     def _generate(self, may_hand_over: bool) -> None:
         """Add columns until the search is finished or stalls, or the whole program is quicker."""
         problem, master, mdp = self.problem, self.master, self.problem.mdp
@@ -117,6 +124,8 @@ class ColumnGeneration:
                 return
             if len(gaps) > _ROUNDS_FOR_A_STALL and gaps[-1] >= gaps[-_ROUNDS_FOR_A_STALL]:
                 return
+            if len(gaps) % _ROUNDS_FOR_A_RATE == 0 and self._breaks_a_dropped_floor():
+                return
             seconds_a_round = (time.perf_counter() - began) / len(gaps)
             if may_hand_over and self._should_hand_over(gaps, target, seconds_a_round):
                 return
@@ -124,12 +133,15 @@ class ColumnGeneration:
             started = time.perf_counter()
             columns = [column_of(mdp, self.response, column_error(problem), near)]
             near = columns[0].occupancy
-            if not isinstance(self.response, StationaryResponse):
+            if isinstance(self.response, StationaryResponse):
+                self._mixes_slowly |= self.response.chain.is_factorised
+                if len(gaps) > _ROUNDS_BEFORE_NEWTON and (own := master.curvatures()) is not None:
+                    step = newton_column(problem, master.mixture, reward, own, self.response)
+                    columns.append(step)
+            else:
                 # Each column that is used must be evaluated once more, step by step.
                 n_used = (master.mixture.weights > 0).sum()
                 self._seconds_to_finish = n_used * (time.perf_counter() - started)
-            elif len(gaps) > _ROUNDS_BEFORE_NEWTON and (own := master.curvatures()) is not None:
-                columns.append(newton_column(problem, master.mixture, reward, own, self.response))
             master.improve(columns, target)
 
     def _respond(
@@ -154,19 +166,31 @@ class ColumnGeneration:
 
         That is decided by counts and not by a clock, so that a plan is reproducible.
         """
-        mdp, levels = self.problem.mdp, self._goal.levels
-        is_always_large = any(level.is_always_large for level in levels)
-        if len(gaps) < _ROUNDS_FOR_A_RATE and not is_always_large:
+        if len(gaps) < _ROUNDS_FOR_A_RATE:
             return False
-        size = (mdp.horizon or 1) * (mdp.transitions.nnz + len(levels) * mdp.n_pairs)
-        n_rounds = self._whole.operations / (_OPERATIONS_A_TRANSITION * size)
+        speed = _SLOW_MIXING if self._mixes_slowly else 1
+        n_rounds = self._rounds_of_algebra() / speed
         if n_rounds * seconds_a_round > seconds_left():
             return False
-        if is_always_large:
-            return len(gaps) >= n_rounds / 4
-        n_rounds += _ROUNDS_A_SMALL_PROGRAM
+        # Under a horizon, the whole program also loops over the steps many times.
+        n_steps = self.problem.mdp.horizon or 1
+        n_rounds += _ROUNDS_A_SMALL_PROGRAM / speed + n_steps / (2 * len(self._goal.levels))
         # Early gaps say little of the later rate, so a share of those rounds is always spent.
-        return len(gaps) > n_rounds / 4 and _rounds_left(gaps, target) > n_rounds
+        if len(gaps) <= n_rounds / 4:
+            return False
+        return len(gaps) > 2 * n_rounds or _rounds_left(gaps, target) > n_rounds
+
+    def _rounds_of_algebra(self) -> float:
+        """Return about how many rounds take as long as the whole program's linear algebra."""
+        mdp = self.problem.mdp
+        entries = mdp.transitions.nnz + (3 + len(self._goal.levels)) * mdp.n_pairs
+        entries = (mdp.horizon or 1) * entries + _MASTER_ENTRY * self.master.n_entries
+        return self._whole.operations / (_OPERATIONS_AN_ENTRY * entries)
+
+    def _columns_are_futile(self) -> bool:
+        """Return whether the master alone would cost about as much as the whole program."""
+        is_large = any(level.is_always_large for level in self._goal.levels)
+        return is_large and self._rounds_of_algebra() < _ROUNDS_A_SMALL_PROGRAM
 
     def _solve_whole_program(self) -> bool:
         """Take the whole program's policy and bound, and return whether they finish the search."""

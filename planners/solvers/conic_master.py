@@ -47,7 +47,7 @@ class ConicMaster(Master):
         program.nonnegative(np.zeros(size), weights=np.diag(stretch))
         images = [Affine(mixture.image[part], steps[part], "weights", True) for part in self.parts]
         solution, dual = self.goal.solve(program, images)
-        self.dual = dual or self.dual
+        self.dual, self.n_entries = dual or self.dual, program.n_entries
         return np.maximum(solution.primal["weights"], 0), stretch
 
     def _move_to(self, found: Array, stretch: Array, target_gap: float) -> None:

@@ -21,7 +21,10 @@ class Master(ABC):
     Attributes:
         value: The goal's objective at the mixture.
         dual: The prices and attacks under which no mixture of the columns does better.
+        n_entries: The size of the last program that it gave to a solver.
     """
+
+    n_entries = 0
 
     def __init__(self, goal: Goal, first: Column) -> None:
         self.goal = goal

@@ -1,4 +1,4 @@
-"""Factorisations of positive definite matrices, for the steps of an interior-point method."""
+"""Factorisations for the steps of an interior-point method."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -13,6 +13,8 @@ from planners.core.markov import ORDER_FOR_GRIDS
 
 # The diagonal is raised by these shares in turn, until rounding leaves the matrix definite.
 _BOOSTS = (1e-14, 1e-11, 1e-8)
+# The columns that LAPACK's QR takes at a time.
+_BLOCK = 32
 
 
 class Factorisation(Protocol):
@@ -93,6 +95,25 @@ class SparseLU:
 
     def inverse_gram(self, sides: Array) -> Array:
         return sides.T @ self.solve(sides)
+
+
+class Compression:
+    """QR = a matrix, where R is the ``rows``: they have its Gram matrix, and are at most square."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.rows, self._reflectors = matrix, None
+        n_rows, n_columns = matrix.shape
+        if n_rows > n_columns:
+            self._reflectors = scipy.linalg.lapack.dgeqrt(min(_BLOCK, n_columns), matrix)[:2]
+            self.rows = np.triu(self._reflectors[0][:n_columns])
+
+    def expanded(self, vector: Array) -> Array:
+        """Return Q times a vector."""
+        if self._reflectors is None:
+            return vector
+        padded = np.zeros((len(self._reflectors[0]), 1))
+        padded[: len(vector), 0] = vector
+        return scipy.linalg.lapack.dgemqrt(*self._reflectors, padded)[0][:, 0]
 
 
 def _cholesky(matrix: Array, sizes: Array) -> Array:

@@ -18,8 +18,9 @@ import scipy
 
 from planners.arrays import Array
 from planners.core.clock import require_time
+from planners.solvers.interior_point.factorisations import Compression
 from planners.solvers.interior_point.flow_systems import FlowSystem
-from planners.solvers.interior_point.terms import Hessian, compressed
+from planners.solvers.interior_point.terms import Hessian
 
 # This share of the low-rank part is the least that the diagonal may be, or else Woodbury's identity
 # loses all its digits where pairs have no variance of their own.
@@ -60,7 +61,8 @@ class NewtonSystem:
         diagonal = sum((hessian.diagonal for hessian in hessians), np.zeros(n_pairs))
         plus = np.hstack([np.empty((n_pairs, 0)), *(hessian.plus for hessian in hessians)])
         self._splits = np.cumsum([hessian.plus.shape[1] for hessian in hessians], dtype=int)
-        self._basis, rows = compressed(plus.T)
+        self._compression = Compression(plus.T)
+        rows = self._compression.rows
         self._columns = np.hstack([rows.T, *(hessian.minus for hessian in hessians), gradients])
         self._plus, self._levels = slice(len(rows)), slice(-1 - len(compliances), -1)
         corner = np.append(-np.ones(self._columns.shape[1] - len(compliances)), compliances)
@@ -97,7 +99,7 @@ class NewtonSystem:
         reward = self._columns @ amounts[:-1]
         reward[:n_roots] += self._roots * solution[:n_roots]
         more = self._project(flows.rewards(reward), 0 * flow_side)
-        plus = amounts[self._plus] if self._basis is None else self._basis @ amounts[self._plus]
+        plus = self._compression.expanded(amounts[self._plus])
         return Unknowns(
             change + more[0],
             values + more[1],

@@ -16,6 +16,7 @@ from planners.arrays import Array
 from planners.core.covariance import FactorCovariance
 from planners.core.features import FeatureMap
 from planners.solvers.interior_point.cones import Orthant, Pair, SecondOrderCone, Step
+from planners.solvers.interior_point.factorisations import Compression
 
 
 class Hessian(NamedTuple):
@@ -129,7 +130,7 @@ class TailTerm(Term):
         self._samples, self._features, self._mass = samples, features, mass
         self._size, self._mean = len(samples), features.uncertain(samples.mean(axis=0))
         #: From the columns of the last Hessian back to the samples.
-        self._basis: Array | None = None
+        self._compression: Compression | None = None
 
     def start(self, occupancy: Array, multiplier: float, product: float) -> Pair:
         returns = self.image(occupancy)
@@ -161,7 +162,8 @@ class TailTerm(Term):
         weights = _weights(pair)
         root = np.sqrt(weights)[:, None] * (self._samples - weights @ self._samples / weights.sum())
         if self._features.matrix is not None:  # A few features give the Hessian a low rank.
-            self._basis, root = compressed(root)
+            self._compression = Compression(root)
+            root = self._compression.rows
         plus = self._features.uncertain(root).T
         return Hessian(np.zeros(len(plus)), plus, plus[:, :0])
 
@@ -169,7 +171,8 @@ class TailTerm(Term):
         # Near the tail's edge a huge weight would multiply the rounding in a sample's return.
         # The amounts give that return as the dual equations need it, and leave a tiny mismatch.
         weights, returns = _weights(pair), self.image(occupancy)
-        amounts = amounts if self._basis is None else self._basis @ amounts
+        if self._compression is not None:
+            amounts = self._compression.expanded(amounts)
         implied = weights @ returns / weights.sum() - amounts / np.sqrt(weights)
         return np.where(weights > 1, implied, returns)
 
@@ -191,8 +194,3 @@ class TailTerm(Term):
 def _weights(pair: Pair) -> Array:
     """Return by how much each sample's q falls as its return rises."""
     return 1 / (pair.primal / pair.dual).reshape(2, -1).sum(axis=0)
-
-
-def compressed(rows: Array) -> tuple[Array | None, Array]:
-    """Return Q and R with QR = ``rows`` and no more rows than columns. None is the identity."""
-    return np.linalg.qr(rows) if len(rows) > rows.shape[1] else (None, rows)
