@@ -4,7 +4,7 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -167,7 +167,10 @@ class ConstrainedPlanner(Planner):
         assert layer is not None
         assert layer.cost_mdp is not None
         seed = int(stream(data.seed, "cost samples").integers(2**31))
-        costs = self.spec.build(TrainingData(layer.costs, data.n_samples, seed))
+        spec = self.spec
+        if isinstance(spec.source, str):  # That rewards are nonnegative says nothing of the costs.
+            spec = replace(spec, source=spec.source.removesuffix("-nonnegative"))
+        costs = spec.build(TrainingData(layer.costs, data.n_samples, seed))
         features = layer.cost_mdp.features
         return [
             Constraint(costs, at_most=self.budget, epsilon=epsilon, features=features, name="cost")

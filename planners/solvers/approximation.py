@@ -31,7 +31,7 @@ def best_approximation(
     problem: Problem,
     levels: Sequence[Level],
     previous: Solution | None = None,
-    n_restarts: int = 0,
+    patience: int = 0,
 ) -> Solution:
     """Return the best solution of a series of concave problems.
 
@@ -39,7 +39,8 @@ def best_approximation(
         problem: The true problem.
         levels: The first approximations of its objective, and then of its floors.
         previous: A solution whose columns are likely to help.
-        n_restarts: How often to start again from perturbed levels, if there are local optima.
+        patience: If there are local optima, it starts again from perturbed levels until this many
+            tries in a row have gained nothing.
 
     Returns:
         A solution whose bound holds for the true problem only if all its levels are exact.
@@ -47,16 +48,17 @@ def best_approximation(
     if all(level.is_exact for level in levels):
         return maximise(problem, levels[0], levels[1:], previous)
     merit, best = _ascend(problem, levels, previous)
-    rng = np.random.default_rng(0)
+    rng, n_idle = np.random.default_rng(0), 0
     with suppress(OutOfTimeError):
-        for _ in range(n_restarts):
+        while n_idle < patience:
+            n_idle += 1
             perturbed = [level.perturbed(best.occupancy, rng) for level in levels]
             if not seconds_left() or not any(perturbed):
                 break
             starts = [new or old for new, old in zip(perturbed, levels, strict=True)]
             rival_merit, rival = _ascend(problem, starts, best)
             if rival_merit > merit._replace(value=merit.value + problem.target_gap(best.occupancy)):
-                merit, best = rival_merit, rival
+                merit, best, n_idle = rival_merit, rival, 0
     return best
 
 

@@ -39,7 +39,8 @@ _LEVELS: dict[tuple[type, str], Callable[[Problem], Level]] = {
     (Wasserstein, "full"): Piece,
     (Wasserstein, "nonnegative"): Piece,
 }
-_RESTARTS = 20
+# The restarts in a row that may gain nothing, where a promise has local optima.
+_PATIENCE = 10
 
 
 def level_maker(ambiguity: AmbiguitySet) -> Callable[[Problem], Level]:
@@ -69,7 +70,7 @@ def solve(problem: Problem) -> SolverResult:
     problems = [problem, *(floor.problem for floor in problem.floors)]
     levels = [level_maker(each.ambiguity)(each) for each in problems]
     with share_of_time(_search_share(levels)):
-        found = best_approximation(problem, levels, n_restarts=_RESTARTS * problem.wants_proof)
+        found = best_approximation(problem, levels, patience=_PATIENCE * problem.wants_proof)
         reason = "" if seconds_left() else OUT_OF_TIME
     if not found.is_feasible:
         raise _failure(problem, found, is_out_of_time=bool(reason))

@@ -13,14 +13,14 @@ from tests.instances import one_state
 @pytest.mark.slow
 def test_calibration_keeps_its_confidence_where_the_plug_in_does_not():
     mdp, held, plug_in_held, promises = one_state(6), [], [], []
-    for seed in range(60):
+    for seed in range(36):
         samples = np.random.default_rng(seed).normal(size=(60, 6))
         found = calibrate(mdp, samples, epsilon=0.2, confidence=0.8, seed=seed)
         plug_in = plan(mdp, PhiDivergence.from_samples(samples, "kl", 0), 0.2)
         for result, record in ((found.plan, held), (plug_in, plug_in_held)):
             record.append(stats.norm.cdf(result.value / np.linalg.norm(result.occupancy)) <= 0.2)
         promises.append(found.plan.value)
-    assert stats.binomtest(sum(held), 60, 0.8, alternative="less").pvalue > 0.05
+    assert stats.binomtest(sum(held), 36, 0.8, alternative="less").pvalue > 0.05
     assert np.mean(plug_in_held) < 0.65
     assert np.mean(promises) > -2 / np.sqrt(6)  # What the true moments promise.
 

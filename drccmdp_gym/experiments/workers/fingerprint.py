@@ -165,7 +165,9 @@ def _is_in_library(definition: Any) -> bool:
 
 
 def _holds_nothing(value: object) -> bool:
-    """True for a lock, a type variable, a file that is only written to and a global generator."""
+    """True for a lock, a type variable, a font, a file only written to and a global generator."""
+    if type(value).__module__ == "pygame.font":  # Some environments load one before they render.
+        return True
     if type(value) in _WITHOUT_VALUE or any(value is each for each in _GLOBAL_GENERATORS):
         return True
     return isinstance(value, io.IOBase) and not value.readable()

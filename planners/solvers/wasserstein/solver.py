@@ -6,6 +6,7 @@ searches take turns. Branch and bound can prove a policy optimal. Where it is sl
 the policy, and groups of samples lower the bound.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -92,8 +93,11 @@ def _search(problem: Problem[Wasserstein], best: Incumbent, wants_bound: bool) -
         return scheduler.bound, ""
     is_small, has_polytope = _is_small(problem), _has_polytope(problem)
     scheduler = Scheduler(problem, best, problem.trivial_bound())
-    if not is_small:  # Otherwise the whole proof is quicker than this first bound.
+    groups, trivial = group_bounds(problem, best), scheduler.bound
+    if not is_small:  # Otherwise the whole proof is quicker than a first bound.
         scheduler.take_turn(sample_bounds(problem, best, groups_fit(problem)), _SAMPLE_BOUND_ROUNDS)
+        if wants_bound and scheduler.bound == trivial:
+            scheduler.take_turn(itertools.islice(groups, 1), 1)
     if scheduler.is_finished:
         return scheduler.bound, scheduler.reason_to_stop
     space = None if is_small else _policy_space(problem, best, _MERGE_MARGIN)
@@ -101,7 +105,7 @@ def _search(problem: Problem[Wasserstein], best: Incumbent, wants_bound: bool) -
         len(best.psi) + 1 if has_polytope else math.inf, len(space.limits) if space else math.inf
     )
     proof = _branch_and_bound(problem, best, scheduler, space, has_polytope)
-    policies, groups = restarts(problem, best), group_bounds(problem, best)
+    policies = restarts(problem, best)
     # Each search with the steps of no use after which its turn ends. They double in each round.
     searches: dict[AnytimeSearch, int] = {groups: 100, policies: 4, proof: 8}
     is_likely = scheduler.is_narrow or n_coordinates <= _FEW_COORDINATES

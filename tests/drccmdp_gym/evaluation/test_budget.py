@@ -175,6 +175,12 @@ def test_compare_gives_planners_the_budget_and_tests_everyone():
     assert "cost_mean" not in compare(bandit(), ["expectation"], n_draws=10)
 
 
+def test_a_planner_for_nonnegative_rewards_does_not_take_the_costs_to_be_so():
+    env = RandomCosts(bandit().env, mean=[2, -1], covariance=[1, 0])
+    table = compare(env, ["bounded-covariance-nonnegative"], budget=1, evaluation="exact")
+    assert (table.constrained[0], table.cost_verdict[0]) == (True, "held")
+
+
 def test_compare_finds_a_planners_costs_beneath_an_action_wrapper():
     flipped = gym.wrappers.TransformAction(bandit(), lambda action: 1 - action, None)
     table = compare(flipped, [Expectation([5, 3])], budget=1)

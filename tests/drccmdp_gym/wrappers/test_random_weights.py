@@ -173,6 +173,7 @@ def test_a_native_simulator_is_played_in_place_and_rebuilt_for_training():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:every run computes the cells")
 def test_compare_and_studies(tree, tmp_path, cli, monkeypatch):
     monkeypatch.setattr(Stepped, "budget", 4_000)
     monkeypatch.setattr("drccmdp_gym.baselines.training._REPORTS", 2)

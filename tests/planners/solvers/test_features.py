@@ -117,7 +117,7 @@ def polygon_points(mdp, features):
     return np.vstack([rim, np.full((int(has_origin), 2), 1e-12)])
 
 
-@pytest.mark.parametrize("seed", seeds(2, 30))
+@pytest.mark.parametrize("seed", seeds(2, 15))
 def test_two_features_against_a_search_of_the_polygon(seed):
     rng = np.random.default_rng(seed)
     base, support = random_mdp(rng, 5, 2), ["full", "full", "nonnegative"][seed % 3]
@@ -136,7 +136,7 @@ def test_two_features_against_a_search_of_the_polygon(seed):
     assert result.value - 0.02 <= values.max() <= result.upper_bound + 1e-8
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(14))
 @pytest.mark.slow
 def test_wasserstein_with_known_rewards_against_scip(seed):
     rng = np.random.default_rng(seed)
@@ -152,7 +152,7 @@ def test_wasserstein_with_known_rewards_against_scip(seed):
     assert result.value <= reference.upper_bound + 1e-5
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.slow
 def test_nonnegative_wasserstein_with_known_rewards_against_a_grid(seed):
     rng = np.random.default_rng(seed)

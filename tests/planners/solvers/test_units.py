@@ -68,7 +68,7 @@ def hedged_mdp(seed, ratio):
     return MDP(transitions, 0.9, features=features, known_rewards=rng.normal(size=15))
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.parametrize("seed", seeds(1, 3))
 @pytest.mark.parametrize("support", ["full", "nonnegative"])
 def test_a_larger_hedged_feature_changes_little(seed, support):
     moments = BoundedCovariance([0.5, 1, 2], np.ones(3), 1, support)

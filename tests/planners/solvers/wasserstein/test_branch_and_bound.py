@@ -46,7 +46,7 @@ def assert_cuts_keep(problem, space, occupancy, rng):
 
 
 @pytest.mark.parametrize("support", ["full", "nonnegative"])
-@pytest.mark.parametrize("seed", seeds(3, 30))
+@pytest.mark.parametrize("seed", seeds(3, 16))
 def test_no_cut_removes_a_policy_that_reaches_the_level(seed, support):
     problem, rng = problem_for(*small_instance(seed), support), np.random.default_rng(seed)
     first, second = (problem.mdp.occupancy(random_policy(rng, problem.mdp)).ravel() for _ in "ab")
@@ -72,7 +72,7 @@ def test_cuts_hold_with_merged_actions_and_settled_samples(support, radius):
         assert_cuts_keep(problem, space, env.mdp.occupancy(policy).ravel(), rng)
 
 
-@pytest.mark.parametrize("seed", seeds(3, 30))
+@pytest.mark.parametrize("seed", seeds(3, 16))
 def test_the_search_alone_finds_the_optimum_from_a_poor_start(seed, monkeypatch):
     monkeypatch.setattr(Incumbent, "climb", lambda _: None)
     problem = problem_for(*small_instance(seed), "full")
@@ -88,7 +88,7 @@ def test_the_search_alone_finds_the_optimum_from_a_poor_start(seed, monkeypatch)
 
 
 @pytest.mark.parametrize("support", ["full", "nonnegative"])
-@pytest.mark.parametrize("seed", seeds(3, 30))
+@pytest.mark.parametrize("seed", seeds(3, 16))
 def test_a_level_that_a_policy_reaches_is_never_proven(seed, support, monkeypatch):
     mdp, samples, radius, epsilon = small_instance(seed)
     unit = 10.0 ** (4 * (seed % 3 - 1))

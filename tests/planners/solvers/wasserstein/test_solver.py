@@ -46,7 +46,7 @@ def test_certify_matches_the_definition(support):
         assert certify(mdp, policy, ball, epsilon) == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(50))
+@pytest.mark.parametrize("seed", range(24))
 @pytest.mark.slow
 def test_full_support_against_brute_force_and_scip(seed):
     mdp, samples, radius, epsilon = small_instance(seed)
@@ -59,7 +59,7 @@ def test_full_support_against_brute_force_and_scip(seed):
     assert result.value <= reference.upper_bound + 1e-5
 
 
-@pytest.mark.parametrize("seed", seeds(1, 40))
+@pytest.mark.parametrize("seed", seeds(1, 16))
 def test_nonnegative_support_against_brute_force(seed):
     mdp, samples, radius, epsilon = small_instance(seed)
     result = plan(

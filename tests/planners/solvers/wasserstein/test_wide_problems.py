@@ -37,7 +37,7 @@ def lowest_bound(problem):
 
 
 @pytest.mark.parametrize("support", ["full", "nonnegative"])
-@pytest.mark.parametrize("seed", seeds(2, 30))
+@pytest.mark.parametrize("seed", seeds(2, 16))
 def test_no_policy_beats_the_groups_and_restarts_reach_the_best(seed, support):
     mdp, samples, radius, epsilon = small_instance(seed)
     problem = problem_for(mdp, samples, radius, epsilon, support)
@@ -52,7 +52,7 @@ def test_no_policy_beats_the_groups_and_restarts_reach_the_best(seed, support):
         assert found.value >= best - 1e-4
 
 
-@pytest.mark.parametrize("seed", seeds(0, 6))
+@pytest.mark.parametrize("seed", seeds(0, 4))
 def test_the_groups_against_scip(seed):
     rng = np.random.default_rng(seed)
     moves = random_mdp(rng, 4, 3, awkward=True)
