@@ -14,7 +14,7 @@ Any choice is valid, and the search lowers U. Multiplicative weights find each q
 group's responses, and b levels the groups. In between, groups exchange samples.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +55,9 @@ def group_bounds(problem: Problem[Wasserstein], best: Incumbent) -> Iterator[flo
     if not groups_fit(problem):
         return
     groups, n_exchanges = Groups(problem, best), _FIRST_EXCHANGES
+    yield groups.bound(_BOUND_ROUNDS[:1])  # A quick one, in case time is short.
     while True:
-        yield groups.bound()
+        yield groups.bound(_BOUND_ROUNDS)
         if not groups.can_exchange:
             return
         for _ in range(n_exchanges):
@@ -100,9 +101,9 @@ class Groups:
     def can_exchange(self) -> bool:
         return int(np.sum(self._is_filled.sum(axis=1) > 1)) > 1
 
-    def bound(self) -> float:
-        """Tune the groups as they stand, and return their proven bound."""
-        for n_rounds, rate in _BOUND_ROUNDS:
+    def bound(self, schedule: Sequence[tuple[int, float]]) -> float:
+        """Tune the groups for so many rounds at each rate, and return their proven bound."""
+        for n_rounds, rate in schedule:
             found = self._play(n_rounds, rate)
             self._weights, self._directions = found.weights, found.directions
         self._play(3, rate=0)  # The rough responses take a few calls to settle.

@@ -32,6 +32,7 @@ def restarts(problem: Problem[Wasserstein], best: Incumbent) -> Iterator[None]:
     mdp, rng = problem.mdp, np.random.default_rng(0)
     entries = problem.ambiguity.samples.size + 50 * (mdp.horizon or 1) * mdp.n_pairs
     size = int(np.clip(_BATCH_ENTRIES // entries, 1, _LARGEST_BATCH))
+    best.climb()  # Its first climb may have been cut short.
     while True:
         batch, is_fresh = Batch(mdp, best.occupancy, size), rng.random(size) < 0.5
         # A little of every action, so that its logit is finite.

@@ -110,8 +110,8 @@ def _search(problem: Problem[Wasserstein], best: Incumbent, wants_bound: bool) -
     searches: dict[AnytimeSearch, int] = {groups: 100, policies: 4, proof: 8}
     is_likely = scheduler.is_narrow or n_coordinates <= _FEW_COORDINATES
     if is_likely:  # A proof then comes first, and gets most of the time.
-        searches = {proof: 2 * _HEAD_START, policies: 1, groups: 10}
-    if is_small or not wants_bound:
+        searches = {proof: 2 * _HEAD_START, groups: 10, policies: 1}
+    if not wants_bound:
         del searches[groups]
     while not scheduler.is_finished:
         for search, n_steps in list(searches.items()):

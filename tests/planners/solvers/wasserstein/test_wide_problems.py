@@ -33,7 +33,7 @@ def bounds_in(n_steps, problem, best):
 
 
 def lowest_bound(problem):
-    return min(bounds_in(10, problem, from_anywhere(problem)))
+    return min(bounds_in(11, problem, from_anywhere(problem)))
 
 
 @pytest.mark.parametrize("support", ["full", "nonnegative"])
