@@ -189,8 +189,11 @@ class ColumnGeneration:
 
     def _columns_are_futile(self) -> bool:
         """Return whether the master alone would cost about as much as the whole program."""
-        is_large = any(level.is_always_large for level in self._goal.levels)
-        return is_large and self._rounds_of_algebra() < _ROUNDS_A_SMALL_PROGRAM
+        if not any(level.is_always_large for level in self._goal.levels):
+            return False
+        # Only a horizon makes the whole program much larger than such a level.
+        most_rounds = math.inf if self.problem.mdp.horizon is None else _ROUNDS_A_SMALL_PROGRAM
+        return self._rounds_of_algebra() < most_rounds
 
     def _solve_whole_program(self) -> bool:
         """Take the whole program's policy and bound, and return whether they finish the search."""

@@ -28,6 +28,8 @@ from planners.solvers.occupancies import playable
 _ALWAYS_DENSE, _DENSE_MOVES, _SPARSITY = 200, 80, 25
 # A sparse factorisation is used if the states are this many times the width of its front.
 _NARROW_FRONT = 8
+# However narrow its front, a sparse factorisation spends this many operations on each row.
+_SPARSE_ROW = 40_000
 # The most products of entries that forming a sparse system may take.
 _MOST_PRODUCTS = 1e8
 
@@ -136,7 +138,7 @@ class StationaryFlows(FlowSystem):
             return forming + size**2 * (size / 6 + n_sides)
         # Sparse arithmetic is slower for each operation, so it is counted as a wider front.
         width = _NARROW_FRONT * self._front[0]
-        return forming + size * width * (width / 6 + n_sides)
+        return forming + size * (_SPARSE_ROW + width * (width / 6 + n_sides))
 
     def factorised(self, theta: Array) -> Factorisation:
         if isinstance(self.matrix, np.ndarray):
