@@ -56,14 +56,13 @@ def group_bounds(problem: Problem[Wasserstein], best: Incumbent) -> Iterator[flo
         return
     groups, n_exchanges = Groups(problem, best), _FIRST_EXCHANGES
     yield groups.bound(_BOUND_ROUNDS[:1])  # A quick one, in case time is short.
-    while True:
-        yield groups.bound(_BOUND_ROUNDS)
-        if not groups.can_exchange:
-            return
+    while groups.can_exchange:
         for _ in range(n_exchanges):
             groups.exchange()
             yield None
+        yield groups.bound(_BOUND_ROUNDS)
         n_exchanges = min(2 * n_exchanges, _MOST_EXCHANGES)
+    yield groups.bound(_BOUND_ROUNDS)
 
 
 class _Averages(NamedTuple):

@@ -108,15 +108,15 @@ def _search(problem: Problem[Wasserstein], best: Incumbent, wants_bound: bool) -
     policies = restarts(problem, best)
     # Each search with the steps of no use after which its turn ends. They double in each round.
     searches: dict[AnytimeSearch, int] = {groups: 100, policies: 4, proof: 8}
-    is_likely = scheduler.is_narrow or n_coordinates <= _FEW_COORDINATES
-    if is_likely:  # A proof then comes first, and gets most of the time.
+    if scheduler.is_narrow or n_coordinates <= _FEW_COORDINATES:  # A proof is likely.
         searches = {proof: 2 * _HEAD_START, groups: 10, policies: 1}
+    favourite = next(iter(searches))  # The first gets most of the time.
     if not wants_bound:
         del searches[groups]
     while not scheduler.is_finished:
         for search, n_steps in list(searches.items()):
             searches[search] = 2 * n_steps
-            if not scheduler.take_turn(search, n_steps, 3 if is_likely and search is proof else 1):
+            if not scheduler.take_turn(search, n_steps, 3 if search is favourite else 1):
                 del searches[search]
         # Only branch and bound ever ends by itself.
         is_endless = math.isinf(seconds_left()) and proof not in searches
