@@ -26,6 +26,10 @@ _OCCUPANCY_ROUNDING, _VALUE_ROUNDING = 1e-15, 4e-15
 _SWEEPS_PER_CHECK, _SETTLING_SWEEPS, _MAX_SWEEPS = 8, 24, 400
 # Up to so many states, or to so wide a front, fill-in costs little.
 _FEW_STATES, _NARROW_FRONT = 1_000, 100
+# From so many states on, a sweep costs far more than updating a few of them does.
+_MANY_STATES = 100_000
+# At most this share of the states counts as few. An outlier is so many times the others' largest.
+_FEW, _OUTLIER = 0.03, 4
 # A hub has so many times the mean degree.
 _HUB_DEGREE = 20
 #: SuperLU's options that are several times faster on grids, but quadratic in a hub's degree. The
@@ -135,6 +139,8 @@ class Chain:
         """The x with x = source + γPx, or with Pᵀ, by the first method that meets ``target``."""
         step = self._step.T if transposed else self._step
         if self._factors is None:
+            if len(source) >= _MANY_STATES:
+                guess = _without_outliers(step, source, guess, target, transposed)
             solution = _sweep(step, source, guess, target, transposed)
             if solution is None:
                 per_step = _SECONDS_PER_KRYLOV_ENTRY * step.size + _SECONDS_PER_KRYLOV_STEP
@@ -160,6 +166,33 @@ def fill_of(symmetric: sparse.sparray) -> tuple[float, bool]:
         rows, columns = graph.nonzero()
         width = min(width, np.abs(ranks[rows] - ranks[columns]).max())
     return float(width), not ordinary.all()
+
+
+def _without_outliers(
+    step: sparse.sparray, source: Array, point: Array, target: float, use_sum: bool
+) -> Array:
+    """A better guess, from updating only the few states whose residual stands out.
+
+    This is Gauss–Southwell's method. It suits a policy that has changed in a few states.
+    """
+    residual = source + step @ point - point
+    sizes = np.abs(residual)
+    usual = np.quantile(sizes[:: len(sizes) // 1000], 1 - _FEW)
+    floor = max(_OUTLIER * usual, target / (_FEW * len(sizes) if use_sum else 2))
+    states = np.flatnonzero(sizes > floor)
+    if not states.size:
+        return point
+    point, columns = point.copy(), sparse.csc_array(step)
+    for _ in range(_MAX_SWEEPS):
+        amounts, entries = residual[states], columns[:, states]
+        if not states.size or entries.nnz > _FEW * columns.nnz:
+            break
+        point[states] += amounts
+        residual[states] = 0
+        passed_on = entries.data * np.repeat(amounts, np.diff(entries.indptr))
+        np.add.at(residual, entries.indices, passed_on)
+        states = np.unique(entries.indices[np.abs(residual[entries.indices]) > floor])
+    return point
 
 
 def _sweep(
