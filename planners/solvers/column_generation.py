@@ -106,6 +106,8 @@ class ColumnGeneration:
     def _generate(self, may_hand_over: bool) -> None:
         """Add columns until the search is finished or stalls, or the whole program is quicker."""
         problem, master, mdp = self.problem, self.master, self.problem.mdp
+        # Averaging the floors' prices holds back Newton steps, which a horizon does not have.
+        may_average = mdp.horizon is not None or not problem.floors
         gaps: list[float] = []
         n_iterations = 2  # Early responses only give directions, so they need not be exact.
         began, oscillates, near = time.perf_counter(), False, master.mixture.occupancy
@@ -118,7 +120,7 @@ class ColumnGeneration:
             gap = min(self.bound - master.value, self._goal.unit)
             has_gained = self._respond(query, asked, target, gap, n_iterations)
             n_iterations = min(2 * n_iterations, MAX_ITERATIONS)
-            oscillates |= not has_gained and bool(gaps)
+            oscillates |= may_average and not has_gained and bool(gaps)
             gaps.append(self.bound - master.value)
             if self._is_finished(target):
                 return
