@@ -101,7 +101,7 @@ def test_with_one_policy_the_groups_come_close_to_its_promise(epsilon, radius):
     samples = np.arange(10.0)[:, None]
     problem = problem_for(one_state(), samples, radius, epsilon, "full")
     promise = wasserstein_guarantees(np.ones((1, 1)), samples, radius, epsilon)[0]
-    assert promise - 1e-8 <= lowest_bound(problem) <= promise + 0.25
+    assert promise - 1e-8 <= min(bounds_in(64, problem, from_anywhere(problem))) <= promise + 0.25
 
 
 @pytest.mark.parametrize("seed", seeds(8, 24))
